@@ -1,0 +1,31 @@
+# Each target installs what it needs first; see setup/install.
+
+BIN := target/release
+# Every series from 6.12 on that Debian has. 6.12 is built from source, once.
+ALL_KERNELS := 6.12 6.16 6.17 6.18 6.19 7.0 7.1 7.2 7.3
+
+.PHONY: build setup demo lint test test-all
+
+build:
+	@setup/install build
+	cargo build --release --locked
+
+setup:
+	@setup/install build demo test
+
+demo: build
+	@setup/install demo
+	@echo 'Booting a guest with sched_ext, to compare its default scheduler with futexd.'
+	@$(BIN)/futexd vm --timeout 10m -- $(BIN)/futexd-bench --suite demo </dev/null
+
+lint: setup
+	cargo fmt --all --check
+	cargo clippy --release --locked --workspace --all-targets -- -D warnings
+
+# Guests are emulated, and a debug build is too slow in them.
+test: lint build
+	cargo test --release --locked --workspace
+
+test-all: test
+	@setup/install test-all
+	FUTEXD_TEST_KERNELS='$(ALL_KERNELS)' cargo test --release --locked --workspace --test guest -- --include-ignored

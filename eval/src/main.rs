@@ -1,0 +1,81 @@
+//! Compares schedulers in interleaved rounds. It needs sched_ext and root, so it usually runs under
+//! `futexd vm`.
+
+mod contender;
+mod suite;
+mod table;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::{Parser, value_parser};
+
+use contender::{Contender, Loaded};
+use suite::{Suite, Workload};
+use table::{Row, Sample};
+
+/// Time workloads under the kernel's scheduler and under others, and print a Markdown table
+#[derive(Debug, Parser)]
+#[command(version)]
+struct Cli {
+    /// A built-in set of workloads
+    #[arg(long, ignore_case = true, required_unless_present = "workload")]
+    suite: Option<Suite>,
+    /// A shell command to time as well (may be repeated)
+    #[arg(long, value_name = "COMMAND")]
+    workload: Vec<String>,
+    /// What to compare with EEVDF: futexd, always, one-cpu, eevdf, or the command of a sched_ext scheduler
+    #[arg(long, value_name = "A,B,...", value_delimiter = ',', default_value = "futexd")]
+    against: Vec<Contender>,
+    /// Rounds. In each, every scheduler runs every workload once
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u16).range(1..))]
+    rounds: u16,
+}
+
+fn main() -> Result<()> {
+    let cli = Cli::parse();
+    let scratch = tempfile::tempdir()?;
+    let mut groups: Vec<Vec<Workload>> =
+        cli.suite.map(|suite| suite.groups(scratch.path())).transpose()?.unwrap_or_default();
+    if !cli.workload.is_empty() {
+        groups.push(cli.workload.iter().map(|command| Workload::shell(command)).collect());
+    }
+    let contenders: Vec<Contender> = std::iter::once(Contender::Eevdf).chain(cli.against).collect();
+
+    println!("{}", table::heading(&contenders, cli.rounds)?);
+    for group in groups {
+        for row in measure(&group, &contenders, cli.rounds)? {
+            println!("{row}");
+        }
+    }
+    Ok(())
+}
+
+/// Runs the rounds for one group of workloads. A scheduler is loaded once for each round, untimed,
+/// and groups are kept short so that the runs which are compared lie close together.
+fn measure(group: &[Workload], contenders: &[Contender], rounds: u16) -> Result<Vec<Row>> {
+    let mut rows: Vec<Row> =
+        group.iter().map(|workload| Row::new(&workload.name, contenders.len())).collect();
+    // This fills the page cache.
+    group.iter().try_for_each(|workload| workload.time().map(drop))?;
+
+    let mut order: Vec<usize> = (0..contenders.len()).collect();
+    let mut random = fastrand::Rng::with_seed(rounds.into());
+    for _ in 0..rounds {
+        random.shuffle(&mut order);
+        for &column in &order {
+            let mut loaded: Loaded = contenders[column].load()?;
+            for (workload, row) in group.iter().zip(&mut rows) {
+                let (wakes_before, hot_before) = loaded.wakes();
+                let time: Duration =
+                    workload.time().with_context(|| format!("under {}", contenders[column]))?;
+                let (wakes, hot) = loaded.wakes();
+                loaded.check().with_context(|| {
+                    format!("{} did not last through {}", contenders[column], workload.name)
+                })?;
+                row.record(column, Sample { time, wakes: wakes - wakes_before, hot: hot - hot_before });
+            }
+        }
+    }
+    Ok(rows)
+}

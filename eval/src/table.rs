@@ -1,0 +1,103 @@
+//! Turns times into a table of paired ratios.
+
+use std::fmt;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::contender::Contender;
+
+/// One run.
+#[derive(Debug, Clone, Copy)]
+pub struct Sample {
+    pub time: Duration,
+    /// Futex wakes that futexd saw, and those of them that it sent to the lock-hot CPU.
+    pub wakes: u64,
+    pub hot: u64,
+}
+
+/// One workload's runs, by contender and then by round. The first contender is the baseline.
+#[derive(Debug)]
+pub struct Row {
+    name: String,
+    columns: Vec<Vec<Sample>>,
+}
+
+/// The method, the machine and the table's first two lines.
+pub fn heading(contenders: &[Contender], rounds: u16) -> Result<String> {
+    let timings: &str = match std::env::var(futexd_vm::GUEST_VAR).as_deref() {
+        Ok("emulated") => "emulated",
+        Ok(_) => "under KVM",
+        Err(_) => "native",
+    };
+    let names: Vec<String> =
+        contenders.iter().map(|contender| format!("{:<COLUMN$}", contender.to_string())).collect();
+    Ok(format!(
+        "Linux {}, {} CPUs, {timings}. Speed over EEVDF: the median of {rounds} interleaved rounds (least to most).\n\
+         \"Hot\" is the share of futex wakes that went to the lock-hot CPU.\n\n| {:<NAME$} | {} |\n|{}",
+        nix::sys::utsname::uname()?.release().display(),
+        std::thread::available_parallelism()?,
+        "Workload",
+        names.join(" | "),
+        "---|".repeat(names.len() + 1),
+    ))
+}
+
+/// Column widths that keep the table readable in a terminal.
+const NAME: usize = 14;
+const COLUMN: usize = 7;
+
+impl Row {
+    pub fn new(name: &str, contenders: usize) -> Self {
+        Self { name: name.to_owned(), columns: vec![Vec::new(); contenders] }
+    }
+
+    pub fn record(&mut self, column: usize, sample: Sample) {
+        self.columns[column].push(sample);
+    }
+}
+
+impl fmt::Display for Row {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let baseline: &[Sample] = &self.columns[0];
+        let [_, seconds, _] = spread(baseline.iter().map(|sample| sample.time.as_secs_f64()));
+        write!(f, "| {:<NAME$} | {:<COLUMN$} |", self.name, format!("{seconds:.2} s"))?;
+        for samples in &self.columns[1..] {
+            let [least, median, most] =
+                spread(baseline.iter().zip(samples).map(|(a, b)| a.time.div_duration_f64(b.time)));
+            write!(f, " {median:.2} ({least:.2} to {most:.2})")?;
+            let total = |count: fn(&Sample) -> u64| samples.iter().map(count).sum::<u64>();
+            if let Some(percent) =
+                (100 * total(|sample| sample.hot)).checked_div(total(|sample| sample.wakes))
+            {
+                write!(f, ", {percent}% hot")?;
+            }
+            f.write_str(" |")?;
+        }
+        Ok(())
+    }
+}
+
+/// The least, the median and the greatest of at least one value.
+fn spread(values: impl Iterator<Item = f64>) -> [f64; 3] {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    let last: usize = values.len() - 1;
+    [values[0], values[last / 2].midpoint(values[last.div_ceil(2)]), values[last]]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn runs_are_compared_within_their_round() {
+        let mut row = Row::new("w", 2);
+        // The ratio of the medians would be 1.
+        for (baseline, other) in [(100, 50), (200, 400), (800, 200)] {
+            row.record(0, Sample { time: Duration::from_millis(baseline), wakes: 0, hot: 0 });
+            row.record(1, Sample { time: Duration::from_millis(other), wakes: 10, hot: 9 });
+        }
+        assert_eq!(row.to_string(), "| w              | 0.20 s  | 2.00 (0.50 to 4.00), 90% hot |");
+    }
+}

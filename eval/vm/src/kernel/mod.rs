@@ -1,0 +1,100 @@
+//! Guest kernels, chosen by series and cached.
+//!
+//! A series comes as a ready image where Debian has one with sched_ext, and is otherwise built from
+//! Debian's source package. Packages are unpacked, never installed.
+
+mod archive;
+mod series;
+mod source;
+mod tool;
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::cache;
+use archive::Archive;
+pub use series::Series;
+
+/// The series that is booted when none is named.
+pub const DEFAULT: &str = "6.18";
+/// The cache's folder for images.
+const FOLDER: &str = "kernels";
+
+/// Returns the image for `choice`, which is a series such as `6.18` or the path of an image.
+/// Fetching a series for the first time is announced on standard error.
+pub fn resolve(choice: &OsStr) -> Result<PathBuf> {
+    if let Some(series) = choice.to_str().and_then(Series::parse) {
+        return provide(series);
+    }
+    let path = Path::new(choice);
+    ensure!(
+        path.is_file(),
+        "{path:?} is neither a kernel series nor a file; give a series such as {DEFAULT}, or a bzImage"
+    );
+    Ok(path.to_owned())
+}
+
+/// The image of `series`, if it has been fetched.
+pub fn cached(series: Series) -> Option<PathBuf> {
+    Some(cache::location().ok()?.join(FOLDER).join(file_name(series))).filter(|image| image.is_file())
+}
+
+fn file_name(series: Series) -> String {
+    format!("vmlinuz-{series}")
+}
+
+fn provide(series: Series) -> Result<PathBuf> {
+    ensure!(series >= Series::FIRST, "Linux {series} has no sched_ext; choose {} or later", Series::FIRST);
+    if let Some(image) = cached(series) {
+        return Ok(image);
+    }
+    let dir: PathBuf = cache::create(FOLDER)?;
+    let image: PathBuf = dir.join(file_name(series));
+    let lock = File::create(dir.join(format!("lock-{series}"))).with_context(|| {
+        format!("cannot write to {}; set FUTEXD_CACHE to a folder that you can write to", dir.display())
+    })?;
+    lock.lock()?;
+    // Another futexd may have fetched it while this one waited for the lock.
+    if !image.is_file() {
+        // The name is fixed, so that what an interrupted fetch left behind is cleared by the next.
+        let work: PathBuf = dir.join(format!("work-{series}"));
+        let _ = fs::remove_dir_all(&work);
+        fs::create_dir(&work)?;
+        let fetched: Result<()> = fetch(series, &work).and_then(|built| Ok(fs::rename(built, &image)?));
+        let _ = fs::remove_dir_all(&work);
+        fetched.with_context(|| format!("cannot get Linux {series}"))?;
+    }
+    Ok(image)
+}
+
+/// Produces an image of `series` somewhere below `work`.
+fn fetch(series: Series, work: &Path) -> Result<PathBuf> {
+    let archive = Archive::open(work)?;
+    let packages: Vec<String> = archive.packages("linux-")?;
+    let source_package: String = format!("linux-source-{series}");
+    if let Some(package) = series.newest_image(&packages) {
+        eprintln!("futexd: downloading {package}");
+        find_image(&archive.unpack(package)?).with_context(|| format!("{package} holds no kernel image"))
+    } else if packages.contains(&source_package) {
+        source::check_tools()?;
+        eprintln!("futexd: building Linux {series} from {source_package}, which takes minutes");
+        source::build(&archive.unpack(&source_package)?, &source_package)
+    } else {
+        let offered: Vec<String> = Series::offered(&packages).iter().map(Series::to_string).collect();
+        bail!("Debian does not have it; choose one of {}, or give the path of an image", offered.join(", "))
+    }
+}
+
+/// Finds the image in an unpacked package. Its place differs between series.
+fn find_image(dir: &Path) -> Option<PathBuf> {
+    fs::read_dir(dir).ok()?.flatten().find_map(|entry| {
+        let kind: fs::FileType = entry.file_type().ok()?;
+        if kind.is_dir() {
+            return find_image(&entry.path());
+        }
+        (kind.is_file() && entry.file_name().as_encoded_bytes().starts_with(b"vmlinuz")).then(|| entry.path())
+    })
+}

@@ -1,0 +1,92 @@
+//! The host's side of the conversation with a guest.
+
+use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use anyhow::{Error, Result, anyhow, bail};
+use nix::unistd::{getpgrp, tcgetpgrp};
+
+use crate::protocol::{self, Job, Report};
+use crate::qemu::Qemu;
+use crate::{Accel, Guest, QEMU_REMEDY, outdated_qemu};
+
+/// A guest that has booted and waits for its job.
+pub struct Session {
+    qemu: Qemu,
+    port: UnixStream,
+}
+
+impl Session {
+    /// Starts the guest and waits, for at most `patience`, until its `init` speaks.
+    pub fn boot(guest: &Guest, accel: Accel, patience: Duration) -> Result<Self> {
+        let (qemu, port) = Qemu::start(guest, accel)?;
+        let mut session = Self { qemu, port };
+        session.port.set_read_timeout(Some(patience))?;
+        match protocol::receive::<Report>(&session.port) {
+            Ok(_) => Ok(session),
+            Err(_) => {
+                Err(session.fail("did not boot (its kernel needs virtiofs and virtio-serial built in)"))
+            }
+        }
+    }
+
+    /// Runs `job`, relays its standard streams, and returns its exit status.
+    pub fn run(mut self, job: Job, timeout: Option<Duration>, hang_timeout: Duration) -> Result<u8> {
+        let started = Instant::now();
+        self.port.set_read_timeout(Some(hang_timeout))?;
+        let port: UnixStream = self.port.try_clone()?;
+        std::thread::spawn(move || feed(&port, &job));
+
+        loop {
+            let relayed: io::Result<()> = match protocol::receive::<Report>(&self.port) {
+                Ok(Report::Alive) => Ok(()),
+                Ok(Report::Stdout(bytes)) => relay(io::stdout(), &bytes),
+                Ok(Report::Stderr(bytes)) => relay(io::stderr(), &bytes),
+                Ok(Report::Exit(status)) => return Ok(status),
+                Ok(Report::Failed(why)) => bail!("in the guest: {why}"),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    return Err(self.fail(&format!("hung: it was silent for {hang_timeout:?}")));
+                }
+                Err(_) => return Err(self.fail("crashed or shut down before the command ended")),
+            };
+            match relayed {
+                // The command would have died of this signal, had the pipe been its own.
+                Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(128 + libc::SIGPIPE as u8),
+                Err(error) => bail!("cannot pass on the command's output: {error}"),
+                Ok(()) => {}
+            }
+            if let Some(limit) = timeout.filter(|limit| started.elapsed() > *limit) {
+                return Err(self.fail(&format!("was still running the command after {limit:?}")));
+            }
+        }
+    }
+
+    fn fail(&mut self, what: &str) -> Error {
+        let log: String = self.qemu.stop();
+        let hint: Option<String> = (log.contains("int3").then(outdated_qemu).flatten())
+            .map(|version| format!("\nQEMU {version} is known to cause this crash; {QEMU_REMEDY}"));
+        anyhow!(
+            "the guest {what}. The end of its kernel log:\n{}{}",
+            log.trim_end(),
+            hint.unwrap_or_default()
+        )
+    }
+}
+
+fn relay(mut to: impl Write, bytes: &[u8]) -> io::Result<()> {
+    to.write_all(bytes)?;
+    to.flush()
+}
+
+/// Sends the job, and then standard input. A write fails only if the guest is gone, which the
+/// reading side reports.
+fn feed(port: &UnixStream, job: &Job) -> io::Result<()> {
+    protocol::send(port, job)?;
+    // Reading the terminal from a background job would stop the process.
+    let stdin = io::stdin();
+    if !stdin.is_terminal() || tcgetpgrp(&stdin) == Ok(getpgrp()) {
+        protocol::pump(stdin, |chunk| protocol::send(port, &chunk));
+    }
+    protocol::send(port, &Vec::<u8>::new())
+}

@@ -1,0 +1,132 @@
+//! `futexd doctor`
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use futexd_migrate::cgroup::{self, Setting};
+use futexd_migrate::scx::support::{self, Obstacle};
+use futexd_vm::{QEMU, QEMU_REMEDY, kernel};
+use serde::Serialize;
+
+use crate::output::print;
+
+/// Show what this machine can do, and the remedy for what it cannot
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Debug, Serialize)]
+struct Report {
+    version: u32,
+    kernel: String,
+    checks: Vec<Check>,
+}
+
+#[derive(Debug, Serialize)]
+struct Check {
+    name: &'static str,
+    /// The commands that need it.
+    needed_by: &'static str,
+    ok: bool,
+    detail: String,
+    remedy: Option<String>,
+}
+
+/// What is so, or what is wrong and the remedy.
+type Finding = Result<String, (String, String)>;
+
+const SCHEDULER: &str = "run --policy migrate, sched";
+
+/// Returns 0 whatever it finds.
+pub fn main(args: &Args) -> Result<u8> {
+    let scx = |result: Result<(), Obstacle>, detail: &str| -> Finding {
+        result
+            .map(|()| detail.to_owned())
+            .map_err(|obstacle| (obstacle.cause(), obstacle.remedy().to_owned()))
+    };
+    let findings: [(&str, &str, Finding); 8] = [
+        ("sched_ext", SCHEDULER, scx(support::kernel(), "the kernel has sched_ext")),
+        ("privilege", SCHEDULER, scx(support::privilege(), "this user may load BPF programs")),
+        ("scheduler_slot", SCHEDULER, scx(support::vacancy(), "no sched_ext scheduler is loaded")),
+        ("cgroup_limits", SCHEDULER, cgroup_limits()),
+        ("cgroup_v2", "sched --cgroup", cgroup_v2()),
+        ("qemu", "vm", qemu()),
+        ("guest_kernel", "vm", guest_kernel()),
+        ("kvm", "vm", kvm()),
+    ];
+    let checks = findings.map(|(name, needed_by, finding)| match finding {
+        Ok(detail) => Check { name, needed_by, ok: true, detail, remedy: None },
+        Err((detail, remedy)) => Check { name, needed_by, ok: false, detail, remedy: Some(remedy) },
+    });
+    let kernel: String = nix::sys::utsname::uname()?.release().display().to_string();
+    let report = Report { version: super::JSON_VERSION, kernel, checks: checks.into() };
+    print(if args.json { serde_json::to_string(&report)? } else { text(&report) })?;
+    Ok(0)
+}
+
+fn text(report: &Report) -> String {
+    let mut lines: Vec<String> = vec![format!("Linux {}", report.kernel)];
+    for group in report.checks.chunk_by(|a, b| a.needed_by == b.needed_by) {
+        lines.push(format!("\nFor {}:", group[0].needed_by));
+        for check in group {
+            lines.push(format!("  {:<4}{}", if check.ok { "ok" } else { "NO" }, check.detail));
+            lines.extend(check.remedy.iter().map(|remedy| format!("      remedy: {remedy}")));
+        }
+    }
+    lines.join("\n")
+}
+
+fn lack(detail: impl Into<String>, remedy: &str) -> Finding {
+    Err((detail.into(), remedy.to_owned()))
+}
+
+fn cgroup_limits() -> Finding {
+    let settings: Vec<String> =
+        cgroup::cpu_settings(Path::new(cgroup::ROOT)).iter().map(Setting::to_string).collect();
+    if settings.is_empty() {
+        return Ok("no cgroup has a CPU limit or weight".to_owned());
+    }
+    lack(
+        format!("the scheduler would not enforce {}", settings.join(", ")),
+        "where they matter, use cpusets and nice levels instead",
+    )
+}
+
+fn cgroup_v2() -> Finding {
+    match cgroup::id(Path::new("/")) {
+        Ok(_) => Ok("cgroup v2 is mounted".to_owned()),
+        Err(_) => lack("cgroup v2 is not mounted", "mount cgroup2 on /sys/fs/cgroup, or use --pid"),
+    }
+}
+
+fn qemu() -> Finding {
+    match (which::which(QEMU), futexd_vm::outdated_qemu()) {
+        (Ok(path), None) => Ok(format!("QEMU is {}", path.display())),
+        (Ok(_), Some(version)) => {
+            lack(format!("QEMU {version} now and then crashes an emulated guest"), QEMU_REMEDY)
+        }
+        (Err(_), _) => lack(format!("{QEMU} is not on PATH"), QEMU_REMEDY),
+    }
+}
+
+fn guest_kernel() -> Finding {
+    let cached: Option<PathBuf> = kernel::Series::parse(kernel::DEFAULT).and_then(kernel::cached);
+    match (cached, which::which("apt-get")) {
+        (Some(image), _) => Ok(format!("Linux {} is cached as {}", kernel::DEFAULT, image.display())),
+        (None, Ok(_)) => Ok(format!("Linux {} will be downloaded on first use", kernel::DEFAULT)),
+        (None, Err(_)) => lack(
+            "no guest kernel is cached, and there is no apt-get to fetch one",
+            "give --kernel the path of an image",
+        ),
+    }
+}
+
+fn kvm() -> Finding {
+    match futexd_vm::kvm_usable() {
+        Ok(()) => Ok("KVM will be used if a trial boot works".to_owned()),
+        Err(no_kvm) => lack(format!("guests are emulated: {no_kvm}"), no_kvm.remedy()),
+    }
+}

@@ -1,0 +1,48 @@
+//! The `futexd` command.
+
+mod child;
+mod commands;
+mod output;
+mod signals;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use commands::{doctor, run, sched, vm};
+
+/// The status for futexd's own failure where it wraps a command, as with `env` and `timeout`.
+const WRAPPER_FAILED: u8 = 125;
+
+/// Find the lock that slows a program down, and make it faster without changing the program
+#[derive(Debug, Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    Doctor(doctor::Args),
+    Run(run::Args),
+    Sched(sched::Args),
+    Vm(vm::Args),
+    #[command(name = futexd_vm::INIT_ARG, hide = true)]
+    VmInit,
+}
+
+fn main() -> ExitCode {
+    let (result, on_error): (Result<u8>, u8) = match Cli::parse().command {
+        Command::Doctor(args) => (doctor::main(&args), 1),
+        Command::Run(args) => (run::main(args), WRAPPER_FAILED),
+        Command::Sched(args) => (sched::main(args), 1),
+        Command::Vm(args) => (vm::main(args), WRAPPER_FAILED),
+        Command::VmInit => (futexd_vm::guest::init().map(|never| match never {}), 1),
+    };
+    ExitCode::from(result.unwrap_or_else(|error| {
+        output::say(format_args!("{error:#}"));
+        error.downcast_ref::<child::CannotRun>().map_or(on_error, child::CannotRun::status)
+    }))
+}

@@ -1,0 +1,37 @@
+//! Signals as events, read in the main loop.
+
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use anyhow::Result;
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{SigSet, SigmaskHow};
+use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
+
+/// A set of blocked signals, and the queue that they arrive in.
+pub struct Signals {
+    queue: SignalFd,
+    /// The mask from before, which a child should get.
+    pub original_mask: SigSet,
+}
+
+impl Signals {
+    /// Blocks `set`. Call this before any thread is started.
+    pub fn catch(set: &SigSet) -> Result<Self> {
+        let original_mask: SigSet = set.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+        Ok(Self {
+            queue: SignalFd::with_flags(set, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?,
+            original_mask,
+        })
+    }
+
+    /// The next signal, if one comes within `timeout`.
+    pub fn next(&self, timeout: Duration) -> Result<Option<siginfo>> {
+        let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
+        match poll(&mut [PollFd::new(self.queue.as_fd(), PollFlags::POLLIN)], timeout) {
+            Ok(_) | Err(Errno::EINTR) => Ok(self.queue.read_signal()?),
+            Err(error) => Err(error.into()),
+        }
+    }
+}

@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Keeps the books as tasks start and stop running.
+
+use futexd_policy::counters::Counter;
+use futexd_policy::fair;
+use futexd_policy::state::{Cpu, QueueId};
+use futexd_policy::task::Task as TaskState;
+
+use crate::kernel::{self, Task};
+use crate::{STATE, count};
+
+#[inline(always)]
+pub fn running(task: Task) {
+    let (cpu, now) = (task.cpu(), kernel::now());
+    STATE.cpu(cpu).busy_since.set(now);
+    let Some(state) = task.state() else { return };
+    begin_turn(state, cpu, now);
+
+    let held_on: u64 = state.held_on.take();
+    if held_on != 0 && held_on != u64::from(cpu) + 1 {
+        count(Counter::Stolen);
+        state.owns_lock.set(0);
+    }
+    if state.sent_to_idle_at.is_set() {
+        STATE.cpu(cpu).idle_latency.observe(state.sent_to_idle_at.age(now));
+        state.sent_to_idle_at.set(0);
+    }
+}
+
+/// Starts a slice on `cpu`.
+#[inline(always)]
+pub fn begin_turn(state: &TaskState, cpu: u32, now: u64) {
+    STATE.cpu(cpu).busy_since.set(now);
+    STATE.queue(QueueId(state.queue.get())).clock.advance(state.vtime.get());
+    state.charged_to.set(now);
+    state.turn.begin();
+}
+
+#[inline(always)]
+pub fn stopping(task: Task, runnable: bool) {
+    let cpu: &Cpu = STATE.cpu(task.cpu());
+    cpu.busy_since.set(0);
+    let Some(state) = task.state() else { return };
+    let now: u64 = kernel::now();
+    if state.charged_to.is_set() {
+        charge(task, state, now);
+        state.charged_to.set(0);
+    }
+    if !runnable {
+        state.blocks(&STATE.futexes, cpu.idle_latency.budget(), now);
+    }
+}
+
+/// Charges a running task for its time up to `now`.
+#[inline(always)]
+pub fn charge(task: Task, state: &TaskState, now: u64) {
+    let ran: u64 = state.charged_to.age(now);
+    state.charged_to.set(now);
+    state.vtime.add(fair::cost(ran, task.weight()));
+    state.ran(ran);
+}

@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Picks the next task for a CPU.
+
+use futexd_policy::fair::{self, Offer};
+use futexd_policy::slice::SLICE;
+use futexd_policy::state::{Queue, QueueId};
+use futexd_policy::task::Task as TaskState;
+
+use crate::kernel::{self, Task};
+use crate::{STATE, account, idle, place};
+
+/// Finds work for `cpu`. If it finds none and `prev` is still runnable, the kernel lets that go on.
+#[inline(always)]
+pub fn dispatch(cpu: u32, prev: Option<Task>) {
+    let now: u64 = kernel::now();
+    // A task that has blocked has been through `stopping` already.
+    let running = prev.and_then(|task| task.state().map(|state| (task, state)));
+    let running: Option<(Task, &TaskState)> = running.filter(|(_, state)| state.charged_to.is_set());
+    if let Some((task, state)) = running {
+        account::charge(task, state, now);
+        // Like a queued task, it may not fall far behind the clock.
+        place::join(state, QueueId(state.queue.get()), now);
+    }
+
+    if let Some(queue) = STATE.cpu(cpu).pull.take().checked_sub(1)
+        && take(QueueId(queue), now)
+    {
+        return;
+    }
+    let contender: Option<&TaskState> =
+        running.map(|(_, state)| state).filter(|state| state.turn.has_expired());
+    if pick(cpu, contender, now) {
+        return;
+    }
+    match running {
+        Some((task, state)) => {
+            task.set_slice(SLICE);
+            account::begin_turn(state, cpu, now);
+        }
+        None => steal(cpu, now),
+    }
+}
+
+/// Takes the most deserving task from the CPU's two queues, unless that is `contender`, the running
+/// one. Returns whether it took a task.
+#[inline(always)]
+fn pick(cpu: u32, contender: Option<&TaskState>, now: u64) -> bool {
+    let (own, shared) = (QueueId::of_cpu(cpu), STATE.shared_queue(cpu));
+    let (own_len, shared_len) = (kernel::queue_len(own), kernel::queue_len(shared));
+    if own_len == 0 {
+        mark_empty(STATE.queue(own), now);
+    }
+    if shared_len == 0 {
+        mark_empty(STATE.queue(shared), now);
+    }
+    // The usual cases need no look into a queue.
+    match (own_len > 0, shared_len > 0, contender) {
+        (false, false, _) => return false,
+        (true, false, None) => return take(own, now),
+        (false, true, None) => return take(shared, now),
+        _ => {}
+    }
+
+    let (own_best, shared_best) = (best(own, contender), best(shared, contender));
+    let own_first: bool = match (own_best, shared_best) {
+        (Some(own), Some(shared)) => STATE.cpu(cpu).arbiter.prefers_own(own.offer, shared.offer, now),
+        _ => own_best.is_some(),
+    };
+    let (first, second, winner) =
+        if own_first { (own, shared, own_best) } else { (shared, own, shared_best) };
+    if winner.is_some_and(|winner| winner.is_running) {
+        STATE.queue(first).clock.served_at.set(now);
+        return false;
+    }
+    take(first, now) || take(second, now)
+}
+
+/// The most deserving task of one queue.
+#[derive(Clone, Copy)]
+struct Best {
+    offer: Offer<'static>,
+    is_running: bool,
+}
+
+#[inline(always)]
+fn best(queue: QueueId, contender: Option<&TaskState>) -> Option<Best> {
+    let head: Option<u64> = kernel::with_head(queue, Task::queued_vtime);
+    let running: Option<u64> = contender
+        .filter(|state| state.queue.get() == queue.0)
+        .map(|state| state.vtime.get())
+        .filter(|vtime| head.is_none_or(|head| fair::before(*vtime, head)));
+    let offer = Offer { clock: &STATE.queue(queue).clock, vtime: running.or(head)? };
+    Some(Best { offer, is_running: running.is_some() })
+}
+
+/// Looks for work in other CPUs' queues, nearest first, before `cpu` goes idle.
+#[inline(always)]
+fn steal(cpu: u32, now: u64) {
+    let mut domain: QueueId = STATE.shared_queue(cpu);
+    idle::find_near(cpu, |other| {
+        let (own, shared) = (QueueId::of_cpu(other), STATE.shared_queue(other));
+        // The CPUs of one domain are next to each other in the list.
+        let new_domain: bool = core::mem::replace(&mut domain, shared) != shared;
+        (new_domain && take(shared, now)) || (STATE.queue(own).hold.is_over(now) && take(own, now))
+    });
+}
+
+/// Moves a task from `id` to this CPU, and returns whether there was one.
+#[inline(never)]
+fn take(id: QueueId, now: u64) -> bool {
+    if !kernel::take_from(id) {
+        return false;
+    }
+    let queue: &Queue = STATE.queue(id);
+    queue.clock.served_at.set(now);
+    if id.is_own() && kernel::queue_len(id) == 0 {
+        queue.hold.clear();
+    }
+    true
+}
+
+#[inline(always)]
+fn mark_empty(queue: &Queue, now: u64) {
+    queue.hold.clear();
+    // Many CPUs may share this line, and the time need not be exact.
+    if queue.clock.served_at.age(now) > SLICE {
+        queue.clock.served_at.set(now);
+    }
+}

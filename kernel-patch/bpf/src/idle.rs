@@ -1,0 +1,46 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Finds an idle CPU by topology.
+
+use futexd_policy::state::{Place, QueueId};
+
+use crate::STATE;
+use crate::kernel::{self, Mask, Task};
+
+/// The nearest CPU to `cpu`, itself first, that `accept` takes.
+#[inline(always)]
+pub fn find_near(cpu: u32, mut accept: impl FnMut(u32) -> bool) -> Option<u32> {
+    let place: &Place = &STATE.cpu(cpu).place;
+    kernel::find_in_range(place.count.get(), |index| Some(place.neighbour(index)).filter(|cpu| accept(*cpu)))
+}
+
+/// Claims an idle CPU for `task`: a whole core in the cache domain of `near`, else the nearest idle
+/// CPU, else any.
+#[inline(always)]
+pub fn claim(task: Task, near: u32) -> Option<u32> {
+    let allowed: Mask = task.allowed();
+    if !kernel::with_idle(false, |idle| idle.meets(allowed)) {
+        return None;
+    }
+    let domain: QueueId = STATE.shared_queue(near);
+    let search = |whole_core: bool| {
+        kernel::with_idle(whole_core, |idle| {
+            find_near(near, |cpu| {
+                idle.has(cpu)
+                    && (!whole_core || STATE.shared_queue(cpu) == domain)
+                    && allowed.has(cpu)
+                    && kernel::claim_idle(cpu)
+            })
+        })
+    };
+    let core: Option<u32> = if STATE.config.smt.is_set() { search(true) } else { None };
+    core.or_else(|| search(false)).or_else(|| allowed.claim_any_idle())
+}
+
+/// Wakes an idle CPU that can run `task`, and sends it to `queue`.
+#[inline(always)]
+pub fn invite(task: Task, queue: QueueId, near: u32) {
+    if let Some(cpu) = claim(task, near) {
+        STATE.cpu(cpu).pull.set(queue.0 + 1);
+        kernel::wake_cpu(cpu);
+    }
+}

@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The sched_ext callbacks. They gather facts, ask `futexd-policy`, and carry out its answer.
+//!
+//! One rule keeps the scheduler safe from races with affinity changes and `migrate_disable()`: a task
+//! is only ever queued for the CPU that it is on, or for that CPU's domain. It moves by being pulled,
+//! and at that moment the kernel checks that it may.
+//!
+//! The crate also compiles for the host, where it is linted but never linked.
+
+#![no_std]
+
+mod account;
+mod dispatch;
+mod idle;
+mod kernel;
+mod lifecycle;
+mod place;
+mod target;
+mod tick;
+mod wake;
+
+use core::ffi::c_char;
+
+use futexd_policy::counters::Counter;
+use futexd_policy::state::State;
+
+use kernel::Task;
+
+/// The loader maps this.
+#[unsafe(export_name = "futexd_state")]
+// SAFETY: `State` is made of atomic integers, for which zero is valid.
+static STATE: State = unsafe { core::mem::zeroed() };
+
+#[inline(always)]
+fn count(counter: Counter) {
+    STATE.cpu(kernel::this_cpu()).counters.of(counter).add(1);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_select_cpu(task: Task, prev_cpu: u32) -> u32 {
+    place::select_cpu(task, prev_cpu)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_enqueue(task: Task, flags: u64) {
+    place::enqueue(task, flags & kernel::ENQUEUE_WAKEUP != 0);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_dispatch(cpu: u32, prev: Option<Task>) {
+    dispatch::dispatch(cpu, prev);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_running(task: Task) {
+    account::running(task);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_stopping(task: Task, runnable: u32) {
+    account::stopping(task, runnable != 0);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_tick(task: Task) {
+    tick::tick(task);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_cpu_release(cpu: u32) {
+    tick::evacuate(cpu);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_init_task(task: Task, fork: u32) {
+    lifecycle::init_task(task, fork != 0);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_init() -> i32 {
+    lifecycle::init()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_exit(kind: u32, code: u64, reason: *const c_char, message: *const c_char) {
+    lifecycle::exit(kind, code, reason, message);
+}
+
+/// Nothing here can panic. If that changes, the verifier rejects this endless loop.
+#[cfg(target_arch = "bpf")]
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
+    loop {}
+}

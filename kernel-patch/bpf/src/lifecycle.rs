@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The start and the end of the scheduler, and the start of a task.
+
+use core::ffi::c_char;
+
+use futexd_policy::state::QueueId;
+
+use crate::kernel::{self, Task};
+use crate::{STATE, target};
+
+/// Creates the queues. Returns zero or a negative error number.
+#[inline(always)]
+pub fn init() -> i32 {
+    let create = |count: u64, id: fn(u32) -> QueueId| {
+        kernel::find_in_range(count, |index| {
+            Some(kernel::create_queue(id(index).0)).filter(|error| *error != 0)
+        })
+    };
+    create(STATE.config.cpu_ids.get(), QueueId::of_cpu)
+        .or_else(|| create(STATE.config.domains.get(), QueueId::of_domain))
+        .unwrap_or(0)
+}
+
+/// Gives `task` its storage. If memory is short the task goes without, since an error here would
+/// make the program's `fork` fail.
+#[inline(always)]
+pub fn init_task(task: Task, fork: bool) {
+    let Some(state) = task.create_state() else { return };
+    target::inherit(task, state, fork);
+    let queue: QueueId = STATE.shared_queue(task.cpu());
+    state.queue.set(queue.0);
+    state.vtime.set(STATE.queue(queue).clock.time());
+    // Storage outlives a reload.
+    state.charged_to.set(0);
+    state.held_on.set(0);
+    state.sent_to_idle_at.set(0);
+}
+
+#[inline(always)]
+pub fn exit(kind: u32, code: u64, reason: *const c_char, message: *const c_char) {
+    kernel::copy_string(&STATE.exit.reason, reason);
+    kernel::copy_string(&STATE.exit.message, message);
+    STATE.exit.code.set(code);
+    STATE.exit.kind.set(kind.into());
+}

@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Which tasks' futex wakes are handled. A target passes both tests.
+
+use futexd_policy::task::Task as TaskState;
+
+use crate::STATE;
+use crate::kernel::{self, Cgroup, Task};
+
+/// A task this far below the target cgroup is not a target.
+const MAX_CGROUP_DEPTH: u64 = 64;
+
+#[inline(always)]
+pub fn in_tree(state: &TaskState) -> bool {
+    state.in_tree.is_set() || !STATE.config.tree_only.is_set()
+}
+
+/// This is asked at each wake, so tasks may join and leave the cgroup at any time.
+#[inline(always)]
+pub fn in_cgroup(task: Task) -> bool {
+    let wanted: u64 = STATE.config.cgroup.get();
+    if wanted == 0 {
+        return true;
+    }
+    let mut next: Option<Cgroup> = task.cgroup();
+    let found: Option<bool> = kernel::find_in_range(MAX_CGROUP_DEPTH, |_| {
+        let Some(group) = next else { return Some(false) };
+        next = group.parent();
+        (group.id() == wanted).then_some(true)
+    });
+    found == Some(true)
+}
+
+/// Passes membership of the tree down to `task`.
+///
+/// A new task has it from the one that forks. When the scheduler is attached, the kernel presents
+/// the existing tasks oldest first, so one step up is enough for those too.
+#[inline(always)]
+pub fn inherit(task: Task, state: &TaskState, fork: bool) {
+    let marked = |task: Option<Task>| task.and_then(Task::state).is_some_and(|state| state.in_tree.is_set());
+    let inherits: bool =
+        if fork { marked(Some(kernel::current())) } else { marked(task.leader()) || marked(task.parent()) };
+    if inherits {
+        state.in_tree.set(1);
+    }
+}

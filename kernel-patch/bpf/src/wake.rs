@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! A futex wake, from the waker's system call to the chosen CPU.
+
+use futexd_policy::counters::Counter;
+use futexd_policy::futex::{Futex, Key};
+use futexd_policy::membership::Site;
+use futexd_policy::state::{Cpu, QueueId};
+use futexd_policy::syscall::{Call, Registers};
+use futexd_policy::task::Task as TaskState;
+use futexd_policy::wake::{HotCpu, Mode, Placement, Wake};
+
+use crate::kernel::{self, Task};
+use crate::{STATE, count, place, target};
+
+/// What is left to do for a task that wakes.
+pub enum Outcome {
+    /// Nothing: it is queued on this CPU.
+    Queued(u32),
+    /// Find it a CPU, as near to this one as can be.
+    Near(u32),
+}
+
+/// Handles the wake of `task`, which last ran on `prev_cpu`. This runs on the waker's CPU, and the
+/// waker is the current task.
+#[inline(always)]
+pub fn handle(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome {
+    let Some((site, broadcast)) = recognise(task, state) else { return Outcome::Near(prev_cpu) };
+    let this_cpu: u32 = kernel::this_cpu();
+    let mode: Mode = STATE.config.mode();
+    let key = Key::new(task.process(), site.word);
+    let wake = Wake {
+        now,
+        futex: STATE.futexes.claim(key, now),
+        broadcast,
+        budget: STATE.cpu(this_cpu).idle_latency.budget(),
+    };
+    if let Some(waker) = kernel::current().state() {
+        waker.keeps_running(&STATE.futexes, wake.budget, now);
+        if let Some(futex) = wake.futex {
+            waker.wakes(state, futex, key, site, now);
+        }
+        // A wake is a release, which ends whatever the waker had for holding the lock.
+        waker.owns_lock.set(0);
+        if waker.turn.is_extended() {
+            kernel::preempt(this_cpu);
+        }
+    }
+
+    let hot: u32 = wake.hot_cpu(this_cpu);
+    match wake.place(mode, describe(hot, task, &wake, key)) {
+        Placement::LockHot { until } => {
+            count(Counter::ToLockHotCpu);
+            state.owns_lock.set((mode == Mode::Always).into());
+            if let (Some(futex), Some(_)) = (wake.futex, wake.lease()) {
+                count(Counter::Gathered);
+                gather(futex, key, hot, until);
+            }
+            place::hold(task, state, hot, until, now);
+            Outcome::Queued(hot)
+        }
+        Placement::Nearby(why) => {
+            count(why);
+            // The wakee's last CPU is the better start, if it shares the cache.
+            Outcome::Near(if STATE.shared_queue(prev_cpu) == STATE.shared_queue(hot) {
+                prev_cpu
+            } else {
+                hot
+            })
+        }
+        Placement::Default(why) => {
+            count(why);
+            Outcome::Near(prev_cpu)
+        }
+    }
+}
+
+/// If a futex call is waking `task`, and `task` is a target: where it waits, and
+/// whether the call is a broadcast.
+///
+/// A time-out whose interrupt lands inside another task's futex wake passes for part of that call.
+/// That is rare, and costs only a placement.
+#[inline(always)]
+fn recognise(task: Task, state: &TaskState) -> Option<(Site, bool)> {
+    if !target::in_tree(state) {
+        return None;
+    }
+    let registers: Registers = task.registers();
+    let Some(Call::Wait { address }) = registers.futex_call() else { return None };
+    let broadcast: bool = kernel::current().registers().wakes_many()?;
+    target::in_cgroup(task).then_some((Site { word: address, code: registers.ip }, broadcast))
+}
+
+#[inline(always)]
+fn describe(hot: u32, task: Task, wake: &Wake<'_>, key: Key) -> HotCpu {
+    let cpu: &Cpu = STATE.cpu(hot);
+    let ours: bool = cpu.busy_since.is_set() || kernel::with_idle(false, |idle| idle.has(hot));
+    HotCpu {
+        allowed: task.allowed().has(hot),
+        taken: !ours || (wake.lease().is_some() && cpu.is_let_to_another(key, wake.now)),
+        crowded: kernel::queue_len(QueueId::of_cpu(hot)) > 0,
+    }
+}
+
+/// Makes `home` the CPU of a lock whose lease ends at `until`.
+#[inline(always)]
+pub fn gather(futex: &Futex, key: Key, home: u32, until: u64) {
+    futex.convoy.settle(home);
+    STATE.cpu(home).let_to(key, until);
+    STATE.queue(QueueId::of_cpu(home)).hold.reset(until);
+}

@@ -1,0 +1,40 @@
+//! Builds the scheduler's BPF object.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use futexd_bpf_build::Toolchain;
+use futexd_policy::task::Task;
+
+/// The callbacks in `bpf/shim.c`.
+const CALLBACKS: [&str; 10] = [
+    "select_cpu",
+    "enqueue",
+    "dispatch",
+    "running",
+    "stopping",
+    "tick",
+    "cpu_release",
+    "init_task",
+    "init",
+    "exit",
+];
+const DATA: [&str; 4] = ["futexd_ops", "futexd_license", "futexd_state", "tasks"];
+
+fn build() -> Result<()> {
+    println!("cargo::rerun-if-changed=bpf");
+    println!("cargo::rerun-if-changed=policy");
+    let toolchain = Toolchain::find()?;
+    let inputs: [PathBuf; 2] = [
+        toolchain.compile_c(Path::new("bpf/shim.c"), &[("TASK_WORDS", size_of::<Task>().div_ceil(8))])?,
+        toolchain.compile_rust("futexd-sched-bpf")?,
+    ];
+    let exports: Vec<String> =
+        CALLBACKS.iter().map(|name| format!("futexd_{name}")).chain(DATA.map(String::from)).collect();
+    toolchain.link(&inputs, &exports, "scheduler.o")
+}
+
+fn main() -> ExitCode {
+    build().inspect_err(|error| eprintln!("{error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,41 @@
+//! What the scheduler counts.
+
+use crate::Word;
+
+/// An event. Each futex wake counts as [`ToLockHotCpu`](Self::ToLockHotCpu) or as one `Declined`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Counter {
+    /// The wakee was queued on the lock-hot CPU.
+    ToLockHotCpu,
+    /// The futex's wakers keep running.
+    DeclinedWakerBusy,
+    /// Other tasks have the lock-hot CPU, or wait for it.
+    DeclinedCpuBusy,
+    /// The call wakes many threads.
+    DeclinedBroadcast,
+    /// The wakee may not use the lock-hot CPU.
+    DeclinedAffinity,
+    /// Nothing is known about the futex yet.
+    DeclinedNoHistory,
+    /// A wakee went to the lock-hot CPU because its lock was gathered there.
+    Gathered,
+    /// Another CPU took a task that was queued on a lock-hot CPU.
+    Stolen,
+    /// A lock holder's slice was extended.
+    SliceExtensions,
+    /// A task had no storage, and was scheduled without it.
+    Stateless,
+}
+
+/// One CPU's counts. Only that CPU writes them, with interrupts off, so they are exact.
+#[derive(Debug, Default)]
+#[repr(C, align(64))]
+pub struct Counters([Word; 16]);
+
+impl Counters {
+    /// The count of `counter`.
+    #[inline(always)]
+    pub fn of(&self, counter: Counter) -> &Word {
+        &self.0[counter as usize]
+    }
+}

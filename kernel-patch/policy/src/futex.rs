@@ -1,0 +1,110 @@
+//! The table of what is known about each futex.
+
+use crate::convoy::Convoy;
+use crate::handoff::Handoff;
+use crate::{MS, Word};
+
+/// Slots in the table. Only futexes that are busy at the same moment compete for them.
+const SLOTS: usize = 4096;
+/// A futex that has woken nobody for this long gives its slot to another.
+const STALE: u64 = 200 * MS;
+
+/// Names a futex within a process. It is never zero.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Key(pub u64);
+
+impl Key {
+    /// The key of the futex at `address` in `process`. The two words of an aligned pair share a key,
+    /// because glibc's condition variables alternate between them.
+    #[inline(always)]
+    pub fn new(process: u32, address: u64) -> Self {
+        // One multiplication clusters an array of locks at some strides, so fold and repeat it.
+        const GOLDEN: u64 = 0x9E37_79B9_7F4A_7C15;
+        let hash: u64 = ((address >> 3) ^ (u64::from(process) << 42)).wrapping_mul(GOLDEN);
+        Self((hash ^ (hash >> 32)).wrapping_mul(GOLDEN) | 1)
+    }
+
+    #[inline(always)]
+    fn slot(self) -> usize {
+        (self.0 >> (u64::BITS - SLOTS.ilog2())) as usize
+    }
+}
+
+/// What is known about one futex.
+#[derive(Debug, Default)]
+#[repr(C, align(64))]
+pub struct Futex {
+    key: Word,
+    used_at: Word,
+    /// Set once a thread that waited on it has gone on to wake it, as the users of a lock do.
+    pub is_lock: Word,
+    /// What happens after one of its wakes.
+    pub handoff: Handoff,
+    /// Whether its threads are better off on one CPU.
+    pub convoy: Convoy,
+}
+
+/// A direct-mapped table. It never allocates, so it cannot fill up or fail.
+#[derive(Debug)]
+#[repr(C)]
+pub struct Table([Futex; SLOTS]);
+
+impl Table {
+    /// The futex with this key, if it has a slot.
+    #[inline(always)]
+    pub fn find(&self, key: Key) -> Option<&Futex> {
+        let futex: &Futex = &self.0[key.slot()];
+        (key.0 != 0 && futex.key.get() == key.0).then_some(futex)
+    }
+
+    /// Like [`find`](Self::find), but takes the slot unless another busy futex has it.
+    #[inline(always)]
+    pub fn claim(&self, key: Key, now: u64) -> Option<&Futex> {
+        let futex: &Futex = &self.0[key.slot()];
+        if futex.key.get() != key.0 {
+            if futex.key.is_set() && futex.used_at.age(now) < STALE {
+                return None;
+            }
+            futex.key.set(key.0);
+            futex.is_lock.set(0);
+            futex.handoff.forget();
+            futex.convoy.forget();
+        }
+        futex.used_at.set(now);
+        Some(futex)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_busy_futex_keeps_its_slot_and_a_stale_one_leaves_nothing_behind() {
+        // The table is too large for a test thread's stack.
+        std::thread::Builder::new().stack_size(16 << 20).spawn(contest_a_slot).unwrap().join().unwrap();
+    }
+
+    fn contest_a_slot() {
+        let table = Table(core::array::from_fn(|_| Futex::default()));
+        let first = Key::new(1, 0x1000);
+        let rival =
+            (2..).map(|process| Key::new(process, 0x1000)).find(|key| key.slot() == first.slot()).unwrap();
+        table.claim(first, MS).unwrap().is_lock.set(1);
+
+        assert!(table.claim(rival, 2 * MS).is_none());
+        assert!(table.find(first).unwrap().is_lock.is_set());
+        assert!(!table.claim(rival, MS + STALE).unwrap().is_lock.is_set());
+        assert!(table.find(first).is_none());
+    }
+
+    #[test]
+    fn an_array_of_locks_spreads_over_the_table() {
+        for stride in [40, 64, 128, 4096] {
+            let slots: std::collections::HashSet<_> =
+                (0..512).map(|lock| Key::new(77, 0x7f00_0000_0000 + lock * stride).slot()).collect();
+            // A random choice would fill 481.
+            assert!(slots.len() > 460, "stride {stride}: {}", slots.len());
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Recognises futex calls in a task's saved registers.
+//!
+//! The kernel asks where to wake a task while the waker is still inside its system call, and the
+//! sleeper is inside its own. Their saved registers therefore say everything, and the scheduler needs
+//! no tracepoint, which would slow every system call on the machine. The numbers are x86's.
+
+/// The registers that a task entered the kernel with.
+#[derive(Debug, Clone, Copy)]
+pub struct Registers {
+    /// The system call, or -1 after an interrupt or a fault.
+    pub number: u64,
+    /// Whether the task runs 32-bit code.
+    pub compat: bool,
+    /// Where it was in user space.
+    pub ip: u64,
+    /// The first three arguments.
+    pub args: [u64; 3],
+}
+
+/// A futex call that puts its caller to sleep, or wakes others.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Call {
+    /// Waits on `address`. For `futex_waitv` that is the address of the list.
+    Wait {
+        /// A user address.
+        address: u64,
+    },
+    /// Wakes waiters.
+    Wake {
+        /// Whether the call may wake more than one.
+        broadcast: bool,
+    },
+}
+
+const FUTEX: u32 = 202;
+const FUTEX_COMPAT: u32 = 240;
+const FUTEX_TIME64_COMPAT: u32 = 422;
+// Calls from 424 on have one number in every ABI.
+const IO_URING_ENTER: u32 = 426;
+const FUTEX_WAITV: u32 = 449;
+const FUTEX2_WAKE: u32 = 454;
+const FUTEX2_WAIT: u32 = 455;
+const FUTEX2_REQUEUE: u32 = 456;
+
+/// The command is in the low bits of the operation. Flags start at `FUTEX_PRIVATE_FLAG`, 128.
+const COMMAND_MASK: u64 = 127;
+const WAIT: u64 = 0;
+const WAKE: u64 = 1;
+const REQUEUE: u64 = 3;
+const CMP_REQUEUE: u64 = 4;
+const WAKE_OP: u64 = 5;
+const LOCK_PI: u64 = 6;
+const UNLOCK_PI: u64 = 7;
+const WAIT_BITSET: u64 = 9;
+const WAKE_BITSET: u64 = 10;
+const WAIT_REQUEUE_PI: u64 = 11;
+const CMP_REQUEUE_PI: u64 = 12;
+const LOCK_PI2: u64 = 13;
+
+impl Registers {
+    /// The futex call that the task is in, if any.
+    #[inline(always)]
+    pub fn futex_call(&self) -> Option<Call> {
+        let [address, operation, count] = self.args;
+        let wake = Call::Wake { broadcast: count as i32 > 1 };
+        match (self.number as u32, self.compat) {
+            (FUTEX, false) | (FUTEX_COMPAT | FUTEX_TIME64_COMPAT, true) => match operation & COMMAND_MASK {
+                WAIT | WAIT_BITSET | LOCK_PI | LOCK_PI2 | WAIT_REQUEUE_PI => Some(Call::Wait { address }),
+                WAKE | WAKE_BITSET | REQUEUE | CMP_REQUEUE | WAKE_OP => Some(wake),
+                UNLOCK_PI | CMP_REQUEUE_PI => Some(Call::Wake { broadcast: false }),
+                _ => None,
+            },
+            (FUTEX2_WAIT | FUTEX_WAITV, _) => Some(Call::Wait { address }),
+            (FUTEX2_WAKE | FUTEX2_REQUEUE, _) => Some(wake),
+            _ => None,
+        }
+    }
+
+    /// Given that this task is waking a futex waiter: whether it asked to, and if so whether it may
+    /// wake several. Otherwise the cause is a signal, a time-out or a thread's exit.
+    #[inline(always)]
+    pub fn wakes_many(&self) -> Option<bool> {
+        match self.futex_call() {
+            Some(Call::Wake { broadcast }) => Some(broadcast),
+            // `IORING_OP_FUTEX_WAKE` keeps its count in the ring, so assume the larger.
+            None if self.number as u32 == IO_URING_ENTER => Some(true),
+            _ => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn call(number: u32, compat: bool, operation: u64, count: u64) -> Option<Call> {
+        Registers { number: number.into(), compat, ip: 0, args: [0x1000, operation, count] }.futex_call()
+    }
+
+    #[test]
+    fn flags_do_not_hide_the_command() {
+        // Private, real-time clock, and the robust unlock of recent kernels.
+        for flags in [0, 128, 128 | 256, 128 | 512] {
+            assert_eq!(call(FUTEX, false, WAKE | flags, 1), Some(Call::Wake { broadcast: false }));
+            assert_eq!(call(FUTEX, false, WAIT_BITSET | flags, 2), Some(Call::Wait { address: 0x1000 }));
+        }
+    }
+
+    #[test]
+    fn the_count_is_a_32_bit_integer() {
+        assert_eq!(call(FUTEX, false, WAKE, i32::MAX as u64), Some(Call::Wake { broadcast: true }));
+        assert_eq!(call(FUTEX, false, WAKE, 0xdead_0000_0001), Some(Call::Wake { broadcast: false }));
+        // The third argument of an unlock means nothing.
+        assert_eq!(call(FUTEX, false, UNLOCK_PI, 99), Some(Call::Wake { broadcast: false }));
+    }
+
+    #[test]
+    fn a_number_counts_only_in_its_own_abi() {
+        assert!(call(FUTEX_COMPAT, true, WAKE, 1).is_some());
+        assert_eq!(call(FUTEX_COMPAT, false, WAKE, 1), None);
+        assert_eq!(call(FUTEX, true, WAKE, 1), None);
+        assert_eq!(call(u32::MAX, false, WAKE, 1), None);
+    }
+}

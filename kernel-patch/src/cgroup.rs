@@ -1,0 +1,73 @@
+//! Control groups: naming one as a target, and finding those whose CPU settings will be ignored.
+
+use std::fmt;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
+
+/// Where cgroups are mounted.
+pub const ROOT: &str = "/sys/fs/cgroup";
+
+/// Each CPU setting of cgroup v2 and v1, and the first word of its default.
+const SETTINGS: [(&str, &str); 5] = [
+    ("cpu.max", "max"),
+    ("cpu.weight", "100"),
+    ("cpu.idle", "0"),
+    ("cpu.cfs_quota_us", "-1"),
+    ("cpu.shares", "1024"),
+];
+
+/// The kernel's ID of a cgroup. `path` is its folder, or its name as in `/proc/PID/cgroup`.
+pub fn id(path: &Path) -> Result<u64> {
+    let name: &Path = path.strip_prefix("/").unwrap_or(path);
+    let dir: PathBuf =
+        [path.to_owned(), Path::new(ROOT).join(name), Path::new(ROOT).join("unified").join(name)]
+            .into_iter()
+            .find(|dir| {
+                dir.is_dir() && statfs(dir).is_ok_and(|fs| fs.filesystem_type() == CGROUP2_SUPER_MAGIC)
+            })
+            .with_context(|| format!("{path:?} is not a cgroup v2 folder; name one below {ROOT}"))?;
+    Ok(fs::metadata(dir)?.ino())
+}
+
+/// A CPU setting that only the kernel's own scheduler enforces.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Setting {
+    /// The cgroup's folder.
+    pub cgroup: PathBuf,
+    /// The file that has a value other than the default.
+    pub name: &'static str,
+}
+
+impl fmt::Display for Setting {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // A user may have chosen the name, so it is escaped.
+        write!(f, "{} of cgroup {:?}", self.name, self.cgroup)
+    }
+}
+
+/// The CPU settings in the tree at `root` that differ from their defaults.
+pub fn cpu_settings(root: &Path) -> Vec<Setting> {
+    let mut found: Vec<Setting> = Vec::new();
+    let mut pending: Vec<PathBuf> = vec![root.to_owned()];
+    while let Some(dir) = pending.pop() {
+        for (name, default) in SETTINGS {
+            if fs::read_to_string(dir.join(name))
+                .is_ok_and(|text| text.split_whitespace().next() != Some(default))
+            {
+                found.push(Setting { cgroup: dir.clone(), name });
+            }
+        }
+        let entries = fs::read_dir(&dir).into_iter().flatten().flatten();
+        pending.extend(
+            entries
+                .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
+                .map(|entry| entry.path()),
+        );
+    }
+    found.sort();
+    found
+}

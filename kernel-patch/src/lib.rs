@@ -1,0 +1,24 @@
+//! Migration: a lock's waiter is woken on the CPU whose cache holds the data.
+//!
+//! This is the user-space side. The decisions are in `futexd-policy`, and the callbacks that run in
+//! the kernel are in `futexd-sched-bpf`.
+
+pub mod cgroup;
+pub mod scx;
+mod stats;
+
+use std::path::PathBuf;
+
+pub use futexd_policy::wake::Mode;
+pub use stats::{Declined, Stats};
+
+/// Whose futex wakes are handled.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Target {
+    /// Every process.
+    All,
+    /// A process with its descendants, present and future.
+    Tree(u32),
+    /// The processes in and below a cgroup v2 folder.
+    Cgroup(PathBuf),
+}

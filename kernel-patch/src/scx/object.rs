@@ -1,0 +1,127 @@
+//! The BPF object: loading it, configuring it and attaching it.
+
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use anyhow::{Context, Error, Result, anyhow, ensure};
+use futexd_policy::state::State;
+use futexd_policy::task::Task;
+use libbpf_rs::{ErrorKind, Link, MapCore, MapFlags, MapMut, ObjectBuilder, OpenObject, PrintLevel};
+use memmap2::{MmapOptions, MmapRaw};
+use nix::time::{ClockId, clock_getres};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+use super::Options;
+use super::support::{self, Obstacle};
+use crate::{Mode, Target, cgroup};
+
+static CODE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/scheduler.o"));
+const OPS_MAP: &str = "futexd_ops";
+
+/// libbpf's warnings, with the verifier's log. They are shown only if loading fails.
+static LOG: Mutex<String> = Mutex::new(String::new());
+
+/// The verified programs and their maps. They outlive any number of attachments.
+pub struct Object {
+    object: libbpf_rs::Object,
+    shared: MmapRaw,
+}
+
+impl Object {
+    pub fn load(options: &Options) -> Result<Self> {
+        // A bad target should be reported before the verifier's work, not after it.
+        let (mut root, mut cgroup) = (None::<OwnedFd>, 0_u64);
+        match &options.target {
+            Target::All => {}
+            Target::Tree(pid) => root = Some(open_process(*pid)?),
+            Target::Cgroup(path) => cgroup = cgroup::id(path)?,
+        }
+
+        libbpf_rs::set_print(Some((PrintLevel::Warn, |_, text| log().push_str(&text))));
+        let mut open: OpenObject =
+            ObjectBuilder::default().name("futexd")?.open_memory(CODE).map_err(explain)?;
+        set_watchdog(&mut open, options.watchdog)?;
+        let mut object: libbpf_rs::Object = open.load().map_err(explain)?;
+
+        if let Some(root) = &root {
+            mark_root(&mut object, root)?;
+        }
+        let bss: MapMut<'_> = map(&mut object, "futexd.bss")?;
+        ensure!(bss.value_size() as usize == size_of::<State>(), "the BPF object does not match this build");
+        let shared: MmapRaw = MmapOptions::new().len(size_of::<State>()).map_raw(bss.as_fd().as_raw_fd())?;
+
+        let this = Self { object, shared };
+        let config = &this.state().config;
+        config.always.set((options.mode == Mode::Always).into());
+        config.tree_only.set(root.is_some().into());
+        config.cgroup.set(cgroup);
+        // The coarse clock moves once in a tick.
+        config.tick.set(Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?).as_nanos() as u64);
+        Ok(this)
+    }
+
+    /// The memory that is shared with the scheduler.
+    pub fn state(&self) -> &State {
+        // SAFETY: the mapping is page-aligned, has the size of `State` and lives as long as `self`.
+        // `State` is made of atomic integers, so any bytes are valid and the kernel may change them.
+        unsafe { &*self.shared.as_ptr().cast::<State>() }
+    }
+
+    /// Makes this the machine's scheduler, until the link is dropped or the process dies.
+    pub fn attach(&mut self) -> Result<Link> {
+        map(&mut self.object, OPS_MAP)?.attach_struct_ops().map_err(|error| match support::vacancy() {
+            // Another scheduler got there first.
+            Err(obstacle) => obstacle.into(),
+            Ok(()) => anyhow!("the kernel would not start the scheduler: {error:#}; see dmesg"),
+        })
+    }
+}
+
+fn log() -> std::sync::MutexGuard<'static, String> {
+    LOG.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn explain(error: libbpf_rs::Error) -> Error {
+    let log: String = std::mem::take(&mut *log());
+    // The verifier gives EACCES for a bad program too, but then it has written a log.
+    if error.kind() == ErrorKind::PermissionDenied && !log.contains("PROG LOAD LOG") {
+        return Obstacle::NoPrivilege.into();
+    }
+    let lines: Vec<&str> = log.lines().collect();
+    let tail: String = lines[lines.len().saturating_sub(40)..].join("\n");
+    anyhow!("the kernel rejected the scheduler: {error:#}; report this with `uname -r` and the log:\n{tail}")
+}
+
+fn map<'a>(object: &'a mut libbpf_rs::Object, name: &str) -> Result<MapMut<'a>> {
+    object
+        .maps_mut()
+        .find(|map| map.name() == name)
+        .with_context(|| format!("the BPF object has no map {name}"))
+}
+
+/// Writes `timeout_ms`, the first member of the table in `shim.c`.
+fn set_watchdog(open: &mut OpenObject, watchdog: Duration) -> Result<()> {
+    let milliseconds = watchdog.min(super::MAX_WATCHDOG).as_millis() as u32;
+    let mut ops =
+        open.maps_mut().find(|map| map.name() == OPS_MAP).context("the BPF object has no ops table")?;
+    let member: Option<&mut [u8; 4]> = ops.initial_value_mut().and_then(|table| table.first_chunk_mut());
+    *member.context("the ops table is empty")? = milliseconds.to_ne_bytes();
+    Ok(())
+}
+
+/// A descriptor names the process in any PID namespace, and never a later one with its number.
+fn open_process(pid: u32) -> Result<OwnedFd> {
+    let id: Option<Pid> = i32::try_from(pid).ok().and_then(Pid::from_raw);
+    id.and_then(|id| pidfd_open(id, PidfdFlags::empty()).ok()).with_context(|| {
+        format!("there is no process {pid}; give the ID of a running process, not of a thread")
+    })
+}
+
+fn mark_root(object: &mut libbpf_rs::Object, root: &OwnedFd) -> Result<()> {
+    let mut task = [0_u8; size_of::<Task>()];
+    task[std::mem::offset_of!(Task, in_tree)] = 1;
+    map(object, "tasks")?
+        .update(&root.as_raw_fd().to_ne_bytes(), &task, MapFlags::ANY)
+        .context("the target process has exited")
+}

@@ -1,0 +1,198 @@
+//! Keeps the scheduler attached.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use futexd_policy::state::State;
+use futexd_topology::Topology;
+use libbpf_rs::Link;
+
+use super::object::Object;
+use super::{Exit, Options, layout, support};
+use crate::Stats;
+use crate::cgroup::{self, Setting};
+
+/// The wait before a reload doubles from the first to the second, and starts over once the scheduler
+/// has stayed attached for the second.
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
+/// How often cgroups are searched for CPU settings.
+const CGROUP_SCAN: Duration = Duration::from_secs(10);
+/// How many such settings one warning names.
+const NAMED_SETTINGS: usize = 8;
+
+/// Something that the user should hear about.
+#[derive(Debug)]
+pub enum Event {
+    /// The kernel stopped the scheduler. It is reloaded after this long, or never.
+    Stopped(Exit, Option<Duration>),
+    /// It is attached again.
+    Reloaded,
+    /// It could not be attached again. The next try is after this long.
+    ReloadFailed(anyhow::Error, Duration),
+    /// These settings have no effect while it is attached.
+    Ignored(Vec<Setting>),
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Stopped(exit, retry) => {
+                write!(f, "the kernel stopped the scheduler: {exit}; ")?;
+                match retry {
+                    None => f.write_str("it stays off"),
+                    Some(Duration::ZERO) => f.write_str("reloading"),
+                    Some(wait) => write!(f, "reloading in {wait:?}"),
+                }
+            }
+            Self::Reloaded => f.write_str("the scheduler is reloaded"),
+            Self::ReloadFailed(error, wait) => {
+                write!(f, "cannot reload: {error:#}; trying again in {wait:?}")
+            }
+            Self::Ignored(settings) => {
+                let named: Vec<String> =
+                    settings.iter().take(NAMED_SETTINGS).map(Setting::to_string).collect();
+                write!(f, "warning: the scheduler does not enforce {}", named.join(", "))?;
+                match settings.len() - named.len() {
+                    0 => Ok(()),
+                    more => write!(f, " and {more} more, which `futexd doctor` lists"),
+                }
+            }
+        }
+    }
+}
+
+enum Phase {
+    Attached { _link: Link, since: Instant },
+    Waiting { until: Instant },
+    Off,
+}
+
+/// The scheduler. Dropping it gives the machine back to the kernel's own.
+pub struct Scheduler {
+    // Declared first, so that the link is dropped before the object.
+    phase: Phase,
+    object: Object,
+    backoff: Duration,
+    reloads: u64,
+    next_scan: Instant,
+    warned: BTreeSet<Setting>,
+}
+
+impl Scheduler {
+    /// How often [`poll`](Self::poll) should be called.
+    pub const POLL: Duration = Duration::from_millis(200);
+
+    /// Loads and attaches the scheduler.
+    ///
+    /// # Errors
+    /// An [`Obstacle`](support::Obstacle), a target that does not exist, or the kernel's refusal.
+    pub fn start(options: &Options) -> Result<Self> {
+        support::check()?;
+        let mut object = Object::load(options)?;
+        Ok(Self {
+            phase: attach(&mut object)?,
+            object,
+            backoff: FIRST_BACKOFF,
+            reloads: 0,
+            next_scan: Instant::now(),
+            warned: BTreeSet::new(),
+        })
+    }
+
+    /// Notices an exit, reloads when it is time, and reports what has happened.
+    pub fn poll(&mut self) -> Vec<Event> {
+        [self.notice_exit(), self.reload(), self.scan_cgroups()].into_iter().flatten().collect()
+    }
+
+    /// Whether the scheduler was turned off for good.
+    pub fn is_off(&self) -> bool {
+        matches!(self.phase, Phase::Off)
+    }
+
+    /// The counters, over all attachments.
+    pub fn stats(&self) -> Stats {
+        let state: &State = self.object.state();
+        let cpus = state.config.cpu_ids.get() as u32;
+        Stats::collect(
+            |counter| (0..cpus).map(|cpu| state.cpu(cpu).counters.of(counter).get()).sum(),
+            self.reloads,
+        )
+    }
+
+    /// Detaches the scheduler, and returns the last counters. If the kernel had stopped it since the
+    /// last poll, that is returned too.
+    pub fn stop(mut self) -> (Stats, Option<Event>) {
+        let exit: Option<Exit> = self.take_exit();
+        self.phase = Phase::Off;
+        (self.stats(), exit.map(|exit| Event::Stopped(exit, None)))
+    }
+
+    fn take_exit(&mut self) -> Option<Exit> {
+        let Phase::Attached { since, .. } = self.phase else { return None };
+        if !self.object.state().exit.kind.is_set() {
+            return None;
+        }
+        if since.elapsed() > MAX_BACKOFF {
+            self.backoff = FIRST_BACKOFF;
+        }
+        self.phase = Phase::Off;
+        Some(Exit::take(&self.object.state().exit))
+    }
+
+    fn notice_exit(&mut self) -> Option<Event> {
+        let exit: Exit = self.take_exit()?;
+        let retry: Option<Duration> = (!exit.is_deliberate()).then(|| self.wait(!exit.asks_for_restart()));
+        Some(Event::Stopped(exit, retry))
+    }
+
+    fn reload(&mut self) -> Option<Event> {
+        if !matches!(self.phase, Phase::Waiting { until } if until <= Instant::now()) {
+            return None;
+        }
+        Some(match attach(&mut self.object) {
+            Ok(phase) => {
+                self.phase = phase;
+                self.reloads += 1;
+                Event::Reloaded
+            }
+            Err(error) => Event::ReloadFailed(error, self.wait(true)),
+        })
+    }
+
+    /// Schedules a reload, and returns how long it is until then.
+    fn wait(&mut self, after_failure: bool) -> Duration {
+        let wait: Duration = if after_failure { self.backoff } else { Duration::ZERO };
+        self.backoff = (self.backoff + wait).min(MAX_BACKOFF);
+        self.phase = Phase::Waiting { until: Instant::now() + wait };
+        wait
+    }
+
+    fn scan_cgroups(&mut self) -> Option<Event> {
+        if Instant::now() < self.next_scan {
+            return None;
+        }
+        let found: BTreeSet<Setting> = cgroup::cpu_settings(Path::new(cgroup::ROOT)).into_iter().collect();
+        let new: Vec<Setting> = found.difference(&self.warned).cloned().collect();
+        (self.warned, self.next_scan) = (found, Instant::now() + CGROUP_SCAN);
+        (!new.is_empty()).then_some(Event::Ignored(new))
+    }
+}
+
+/// Attaches with a topology that is still true once the kernel watches for hotplug itself.
+fn attach(object: &mut Object) -> Result<Phase> {
+    const TRIES: u32 = 5;
+    for _ in 0..TRIES {
+        let before: Option<String> = support::hotplug_count();
+        layout::write(object.state(), &Topology::read()?)?;
+        object.state().exit.kind.set(0);
+        let link: Link = object.attach()?;
+        if support::hotplug_count() == before {
+            return Ok(Phase::Attached { _link: link, since: Instant::now() });
+        }
+    }
+    anyhow::bail!("CPUs keep going offline and online; wait until they settle")
+}

@@ -1,0 +1,104 @@
+//! Whether this machine can run the scheduler.
+
+use std::fmt;
+use std::fs;
+use std::path::Path;
+
+const SYSFS: &str = "/sys/kernel/sched_ext";
+
+const CAP_SYS_ADMIN: u64 = 1 << 21;
+const CAP_PERFMON: u64 = 1 << 38;
+const CAP_BPF: u64 = 1 << 39;
+
+/// Why the scheduler cannot be loaded.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Obstacle {
+    /// It reads x86-64's registers.
+    Architecture,
+    /// The kernel lacks `CONFIG_SCHED_CLASS_EXT`.
+    NoSchedExt,
+    /// The process may not load BPF programs.
+    NoPrivilege,
+    /// A scheduler of this name is loaded, and the kernel takes only one.
+    Occupied(String),
+}
+
+impl Obstacle {
+    /// What is wrong.
+    pub fn cause(&self) -> String {
+        match self {
+            Self::Architecture => "the scheduler runs only on x86-64".to_owned(),
+            Self::NoSchedExt => "this kernel has no sched_ext".to_owned(),
+            Self::NoPrivilege => "loading a scheduler needs root".to_owned(),
+            Self::Occupied(name) if name == "futexd" => {
+                "another futexd has its scheduler loaded, and the kernel takes only one".to_owned()
+            }
+            Self::Occupied(name) => {
+                format!("the sched_ext scheduler {name:?} is loaded, and the kernel takes only one")
+            }
+        }
+    }
+
+    /// What to do about it.
+    pub fn remedy(&self) -> &'static str {
+        match self {
+            Self::Architecture => "use an x86-64 machine",
+            Self::NoSchedExt => {
+                "boot Linux 6.12 or later with CONFIG_SCHED_CLASS_EXT=y, or try it in `futexd vm`"
+            }
+            Self::NoPrivilege => "use sudo, or grant CAP_BPF and CAP_PERFMON",
+            Self::Occupied(name) if name == "futexd" => {
+                "wait for it, or cover both programs with one `futexd sched`"
+            }
+            Self::Occupied(_) => "stop it first",
+        }
+    }
+}
+
+impl fmt::Display for Obstacle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}; {}", self.cause(), self.remedy())
+    }
+}
+
+impl std::error::Error for Obstacle {}
+
+/// The first obstacle, if there is any.
+pub fn check() -> Result<(), Obstacle> {
+    kernel().and_then(|()| privilege()).and_then(|()| vacancy())
+}
+
+/// Whether the kernel has sched_ext.
+pub fn kernel() -> Result<(), Obstacle> {
+    if !cfg!(target_arch = "x86_64") {
+        return Err(Obstacle::Architecture);
+    }
+    if Path::new(SYSFS).is_dir() { Ok(()) } else { Err(Obstacle::NoSchedExt) }
+}
+
+/// Whether this process has the capabilities. In a user namespace they may still not count.
+pub fn privilege() -> Result<(), Obstacle> {
+    let status = procfs::process::Process::myself().and_then(|process| process.status());
+    // Without /proc, leave the answer to the kernel.
+    let has = |wanted: u64| status.as_ref().map_or(true, |status| status.capeff & wanted == wanted);
+    if has(CAP_SYS_ADMIN) || has(CAP_BPF | CAP_PERFMON) { Ok(()) } else { Err(Obstacle::NoPrivilege) }
+}
+
+/// Whether no scheduler is loaded.
+pub fn vacancy() -> Result<(), Obstacle> {
+    read("root/ops").map_or(Ok(()), |name| Err(Obstacle::Occupied(name)))
+}
+
+/// Whether some sched_ext scheduler has finished loading, and is in force.
+pub fn is_enabled() -> bool {
+    read("state").is_some_and(|state| state == "enabled")
+}
+
+/// A count that changes whenever a CPU goes offline or online.
+pub(super) fn hotplug_count() -> Option<String> {
+    read("hotplug_seq")
+}
+
+fn read(name: &str) -> Option<String> {
+    fs::read_to_string(Path::new(SYSFS).join(name)).ok().map(|text| text.trim().to_owned())
+}

@@ -1,0 +1,119 @@
+//! The scheduler's counters, as users see them.
+
+use std::fmt;
+
+use futexd_policy::counters::Counter;
+use serde::Serialize;
+
+/// Totals since the scheduler was first loaded. The field names are part of the JSON interface.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+pub struct Stats {
+    /// Sleeping target threads that a futex call woke: `to_lock_hot_cpu` plus all of `declined`.
+    pub futex_wakes: u64,
+    /// Those that were queued on the lock-hot CPU.
+    pub to_lock_hot_cpu: u64,
+    /// The part of `to_lock_hot_cpu` whose lock was gathered there.
+    pub gathered: u64,
+    /// The others, by reason.
+    pub declined: Declined,
+    /// Threads that another CPU took from a lock-hot CPU's queue.
+    pub stolen: u64,
+    /// Slices that were extended for a lock holder.
+    pub slice_extensions: u64,
+    /// Times that a task was scheduled without its storage.
+    pub stateless: u64,
+    /// Times that the scheduler was attached again after the kernel had stopped it.
+    pub reloads: u64,
+}
+
+/// Why wakes did not go to the lock-hot CPU.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+pub struct Declined {
+    /// The futex's wakers keep running.
+    pub waker_busy: u64,
+    /// Other tasks had the CPU, or were waiting for it.
+    pub cpu_busy: u64,
+    /// The call woke many threads.
+    pub broadcast: u64,
+    /// The thread may not use the CPU.
+    pub affinity: u64,
+    /// Nothing was known about the futex yet.
+    pub no_history: u64,
+}
+
+impl Declined {
+    fn reasons(&self) -> [(u64, &'static str); 5] {
+        [
+            (self.waker_busy, "waker busy"),
+            (self.cpu_busy, "CPU busy"),
+            (self.broadcast, "broadcast"),
+            (self.affinity, "affinity"),
+            (self.no_history, "no history"),
+        ]
+    }
+
+    fn total(&self) -> u64 {
+        self.reasons().iter().map(|(count, _)| count).sum()
+    }
+}
+
+impl Stats {
+    pub(crate) fn collect(total: impl Fn(Counter) -> u64, reloads: u64) -> Self {
+        let declined = Declined {
+            waker_busy: total(Counter::DeclinedWakerBusy),
+            cpu_busy: total(Counter::DeclinedCpuBusy),
+            broadcast: total(Counter::DeclinedBroadcast),
+            affinity: total(Counter::DeclinedAffinity),
+            no_history: total(Counter::DeclinedNoHistory),
+        };
+        let to_lock_hot_cpu: u64 = total(Counter::ToLockHotCpu);
+        Self {
+            futex_wakes: to_lock_hot_cpu + declined.total(),
+            to_lock_hot_cpu,
+            gathered: total(Counter::Gathered),
+            declined,
+            stolen: total(Counter::Stolen),
+            slice_extensions: total(Counter::SliceExtensions),
+            stateless: total(Counter::Stateless),
+            reloads,
+        }
+    }
+}
+
+impl fmt::Display for Stats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let percent: u64 = (self.to_lock_hot_cpu * 100).checked_div(self.futex_wakes).unwrap_or(0);
+        write!(
+            f,
+            "{} futex wakes, {} to the lock-hot CPU ({percent}%)",
+            self.futex_wakes, self.to_lock_hot_cpu
+        )?;
+        write!(f, ", {} declined", self.declined.total())?;
+        let reasons: Vec<String> = (self.declined.reasons().iter())
+            .filter(|(count, _)| *count > 0)
+            .map(|(count, reason)| format!("{reason} {count}"))
+            .collect();
+        if !reasons.is_empty() {
+            write!(f, " ({})", reasons.join(", "))?;
+        }
+        write!(f, ", {} stolen, {} slice extensions", self.stolen, self.slice_extensions)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_summary_names_only_the_reasons_that_occurred() {
+        let total = |counter| match counter {
+            Counter::ToLockHotCpu => 90,
+            Counter::DeclinedBroadcast | Counter::DeclinedAffinity => 5,
+            _ => 0,
+        };
+        assert_eq!(
+            Stats::collect(total, 0).to_string(),
+            "100 futex wakes, 90 to the lock-hot CPU (90%), 10 declined (broadcast 5, affinity 5), 0 stolen, 0 slice extensions"
+        );
+    }
+}

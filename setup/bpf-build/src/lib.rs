@@ -1,0 +1,81 @@
+//! Compiles futexd's BPF crates, from a build script.
+//!
+//! The Rust and the C shim each become LLVM bitcode, and `bpf-linker` joins them into one object with
+//! the calls between them inlined.
+
+mod toolchain;
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+
+use anyhow::{Context, Result, ensure};
+
+pub use toolchain::Toolchain;
+
+const TARGET: &str = "bpfel-unknown-none";
+/// The BPF instruction set. LLVM takes atomic loads only from version 4 on, which Linux 6.6 added.
+/// Relaxed ones still become plain loads, so nothing newer than that is needed.
+const CPU: &str = "v4";
+
+impl Toolchain {
+    /// Compiles the workspace's library `package` and its dependencies to one bitcode file.
+    pub fn compile_rust(&self, package: &str) -> Result<PathBuf> {
+        let bitcode: PathBuf = out_dir()?.join(format!("{package}.bc"));
+        let mut cargo: Command = self.cargo();
+        // The outer build's flags and wrappers, such as clippy, are meant for the host.
+        for name in ["CARGO_ENCODED_RUSTFLAGS", "RUSTFLAGS", "RUSTC_WORKSPACE_WRAPPER", "RUSTC_WRAPPER"] {
+            cargo.env_remove(name);
+        }
+        cargo
+            .args(["--package", package, "--lib", "--crate-type", "staticlib"])
+            .args(["--target", TARGET, "--profile", "bpf", "--target-dir"])
+            .arg(out_dir()?.join("target"))
+            .args(["--", "-C", &format!("target-cpu={CPU}")])
+            .arg(format!("--emit=llvm-bc={}", bitcode.display()));
+        run(&mut cargo)?;
+        Ok(bitcode)
+    }
+
+    /// Compiles a C file to bitcode, with these macro definitions.
+    pub fn compile_c(&self, source: &Path, defines: &[(&str, usize)]) -> Result<PathBuf> {
+        let bitcode: PathBuf = out_dir()?.join("shim.bc");
+        run(Command::new(&self.clang)
+            .args([
+                "-target",
+                "bpfel",
+                &format!("-mcpu={CPU}"),
+                "-O2",
+                "-g",
+                "-Wall",
+                "-Werror",
+                "-emit-llvm",
+                "-c",
+            ])
+            .args(defines.iter().map(|(name, value)| format!("-D{name}={value}")))
+            .arg(source)
+            .arg("-o")
+            .arg(&bitcode))?;
+        Ok(bitcode)
+    }
+
+    /// Links bitcode into `$OUT_DIR/name`, keeping only `exports` and what they use.
+    pub fn link(&self, inputs: &[PathBuf], exports: &[String], name: &str) -> Result<()> {
+        run(Command::new(&self.linker)
+            .args(["--btf", "--cpu", CPU, "-O3", "--disable-memory-builtins", "--export", &exports.join(",")])
+            .args(inputs)
+            .arg("-o")
+            .arg(out_dir()?.join(name)))
+    }
+}
+
+fn out_dir() -> Result<PathBuf> {
+    env::var_os("OUT_DIR").map(PathBuf::from).context("OUT_DIR is not set; call this from a build script")
+}
+
+fn run(command: &mut Command) -> Result<()> {
+    let name: String = command.get_program().display().to_string();
+    let output: Output = command.output().with_context(|| format!("cannot run {name}"))?;
+    ensure!(output.status.success(), "{name} failed:\n{}", String::from_utf8_lossy(&output.stderr));
+    Ok(())
+}

@@ -1,0 +1,88 @@
+//! Finds the three tools that a BPF build needs.
+
+use std::env;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::TARGET;
+
+const REMEDY: &str = "run `make setup` in futexd's source folder";
+
+/// A Rust compiler with `core` for BPF, clang, and `bpf-linker`.
+#[derive(Debug)]
+pub struct Toolchain {
+    rust: Rust,
+    pub(crate) clang: PathBuf,
+    pub(crate) linker: PathBuf,
+}
+
+#[derive(Debug)]
+enum Rust {
+    /// Debian's compiler with its prebuilt `core`, which `setup/install` has unpacked below this `usr`.
+    Debian(PathBuf),
+    /// rustup's nightly with `rust-src`, which builds `core` itself.
+    Nightly,
+}
+
+impl Toolchain {
+    /// Looks in the folder that `setup/install` fills, and then on `PATH`.
+    pub fn find() -> Result<Self> {
+        println!("cargo::rerun-if-env-changed=FUTEXD_CACHE");
+        let private: PathBuf = cache().join("toolchain");
+        let usr: PathBuf = private.join("rustc/usr");
+        let rust: Rust = if usr.join("lib/rustlib").join(TARGET).is_dir() {
+            Some(Rust::Debian(usr))
+        } else {
+            nightly_has_source().then_some(Rust::Nightly)
+        }
+        .with_context(|| {
+            format!("no Rust compiler for BPF; {REMEDY}, or `rustup toolchain install nightly -c rust-src`")
+        })?;
+        let first = |names: [OsString; 2]| names.into_iter().find_map(|name| which::which(name).ok());
+        Ok(Self {
+            rust,
+            clang: first(["clang-22".into(), "clang".into()])
+                .with_context(|| format!("clang is missing; {REMEDY}"))?,
+            linker: first([private.join("bin/bpf-linker").into(), "bpf-linker".into()])
+                .with_context(|| format!("bpf-linker is missing; {REMEDY}"))?,
+        })
+    }
+
+    /// `cargo rustc`, set up to compile for BPF.
+    pub(crate) fn cargo(&self) -> Command {
+        match &self.rust {
+            Rust::Debian(usr) => {
+                let libraries: PathBuf = usr.join(format!("lib/{}-linux-gnu", env::consts::ARCH));
+                let mut cargo = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+                cargo.env("RUSTC", usr.join("bin/rustc")).env("LD_LIBRARY_PATH", libraries).arg("rustc");
+                cargo
+            }
+            Rust::Nightly => {
+                let mut cargo = Command::new("rustup");
+                cargo.env_remove("RUSTC").args(["run", "nightly", "cargo", "rustc", "-Zbuild-std=core"]);
+                cargo
+            }
+        }
+    }
+}
+
+/// The same folder as `futexd vm` and `setup/install` use.
+fn cache() -> PathBuf {
+    let var = |name: &str| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    var("FUTEXD_CACHE")
+        .or_else(|| var("XDG_CACHE_HOME").map(|dir| dir.join("futexd")))
+        .unwrap_or_else(|| var("HOME").unwrap_or_default().join(".cache/futexd"))
+}
+
+fn nightly_has_source() -> bool {
+    Command::new("rustup").args(["run", "nightly", "rustc", "--print", "sysroot"]).output().is_ok_and(
+        |output| {
+            let sysroot = String::from_utf8_lossy(&output.stdout);
+            output.status.success()
+                && Path::new(sysroot.trim()).join("lib/rustlib/src/rust/library/core").is_dir()
+        },
+    )
+}
