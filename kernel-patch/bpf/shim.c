@@ -25,7 +25,9 @@ struct cgroup_subsys_state { struct cgroup *cgroup; struct cgroup_subsys_state *
 struct cgroup { struct cgroup_subsys_state self; struct kernfs_node *kn; };
 struct css_set { struct cgroup *dfl_cgrp; };
 struct sched_ext_entity { u32 weight; u64 slice; u64 dsq_vtime; };
+struct thread_info { u32 cpu; };
 struct task_struct {
+	struct thread_info thread_info;
 	int tgid;
 	int nr_cpus_allowed;
 	const struct cpumask *cpus_ptr;
@@ -55,7 +57,6 @@ static struct pt_regs *(*const bpf_task_pt_regs)(struct task_struct *) = (void *
 
 s32 scx_bpf_create_dsq(u64 dsq, s32 node) KFUNC;
 s32 scx_bpf_dsq_nr_queued(u64 dsq) KFUNC;
-s32 scx_bpf_task_cpu(const struct task_struct *p) KFUNC;
 void scx_bpf_kick_cpu(s32 cpu, u64 flags) KFUNC;
 _Bool scx_bpf_test_and_clear_cpu_idle(s32 cpu) KFUNC;
 s32 scx_bpf_pick_idle_cpu(const struct cpumask *allowed, u64 flags) KFUNC;
@@ -113,7 +114,7 @@ SHIM void fx_range_destroy(struct bpf_iter_num *it) { bpf_iter_num_destroy(it); 
 SHIM task *fx_current(void) { return bpf_get_current_task_btf(); }
 SHIM void *fx_task_state(task *p, u64 create) { return bpf_task_storage_get(&tasks, p, 0, create); }
 SHIM u32 fx_task_tgid(task *p) { return p->tgid; }
-SHIM u32 fx_task_cpu(task *p) { return scx_bpf_task_cpu(p); }
+SHIM u32 fx_task_cpu(task *p) { return p->thread_info.cpu; }
 SHIM u32 fx_task_cpu_count(task *p) { return p->nr_cpus_allowed; }
 SHIM mask *fx_task_cpus(task *p) { return p->cpus_ptr; }
 SHIM u32 fx_task_weight(task *p) { return p->scx.weight; }

@@ -13,6 +13,7 @@ use crate::{STATE, count};
 pub fn running(task: Task) {
     let (cpu, now) = (task.cpu(), kernel::now());
     STATE.cpu(cpu).busy_since.set(now);
+    STATE.cpu(cpu).next_since.set(0);
     let Some(state) = task.state() else { return };
     begin_turn(state, cpu, now);
 

@@ -14,7 +14,9 @@ use crate::{STATE, account, idle, place};
 pub fn dispatch(cpu: u32, prev: Option<Task>) {
     let now: u64 = kernel::now();
     // A task that has blocked has been through `stopping` already.
-    let running = prev.and_then(|task| task.state().map(|state| (task, state)));
+    let running = prev
+        .filter(|_| STATE.cpu(cpu).busy_since.is_set())
+        .and_then(|task| task.state().map(|state| (task, state)));
     let running: Option<(Task, &TaskState)> = running.filter(|(_, state)| state.charged_to.is_set());
     if let Some((task, state)) = running {
         account::charge(task, state, now);

@@ -23,9 +23,8 @@ pub fn select_cpu(task: Task, prev_cpu: u32) -> u32 {
         Outcome::Near(cpu) => cpu,
     };
     if let Some(cpu) = idle::claim(task, near) {
-        join(state, home_queue(task, cpu), now);
         state.sent_to_idle_at.set(now);
-        task.run_next(SLICE);
+        run_next(task, state, cpu, now);
         return cpu;
     }
     // A CPU that is neither idle nor running one of our tasks has a real-time one.
@@ -68,6 +67,13 @@ fn stays_for_lock(state: &TaskState, cpu: u32, now: u64) -> Option<u64> {
     }
     let convoy = &STATE.futexes.find(state.membership.lock()?.0)?.convoy;
     convoy.lease(now).filter(|_| convoy.home() == Some(cpu))
+}
+
+/// Makes `task` the next to run on `cpu`, which must be the CPU that it wakes on.
+#[inline(always)]
+pub fn run_next(task: Task, state: &TaskState, cpu: u32, now: u64) {
+    join(state, home_queue(task, cpu), now);
+    task.run_next(SLICE);
 }
 
 /// Queues `task` on the lock-hot `cpu`, safe from other CPUs until `until`.

@@ -6,7 +6,7 @@ use futexd_policy::counters::Counter;
 use futexd_policy::slice::EXTENSION;
 use futexd_policy::state::{Cpu, Queue, QueueId};
 use futexd_policy::task::Task as TaskState;
-use futexd_policy::wake::Mode;
+use futexd_policy::wake::{Mode, PATIENCE};
 
 use crate::kernel::{self, Task};
 use crate::{STATE, count, idle, wake};
@@ -26,6 +26,11 @@ pub fn tick(task: Task) {
     }
 
     // FAST's third rule: load balancing wins. An idle CPU has no tick, so it must be told.
+    let next_since = &STATE.cpu(cpu).next_since;
+    if next_since.is_set() && next_since.age(now) > PATIENCE {
+        next_since.set(0);
+        task.set_slice(0);
+    }
     if own_len > 0 {
         STATE.queue(own).hold.join(now);
         if STATE.queue(own).hold.is_over(now) {

@@ -48,6 +48,12 @@ pub fn handle(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome
 
     let hot: u32 = wake.hot_cpu(this_cpu);
     match wake.place(mode, describe(hot, task, &wake, key)) {
+        Placement::Next => {
+            count(Counter::ToLockHotCpu);
+            STATE.cpu(hot).next_since.set(now);
+            place::run_next(task, state, hot, now);
+            Outcome::Queued(hot)
+        }
         Placement::LockHot { until } => {
             count(Counter::ToLockHotCpu);
             state.owns_lock.set((mode == Mode::Always).into());
@@ -95,9 +101,10 @@ fn describe(hot: u32, task: Task, wake: &Wake<'_>, key: Key) -> HotCpu {
     let cpu: &Cpu = STATE.cpu(hot);
     let ours: bool = cpu.busy_since.is_set() || kernel::with_idle(false, |idle| idle.has(hot));
     HotCpu {
-        allowed: task.allowed().has(hot),
+        allowed: task.allowed_count() >= STATE.config.cpu_ids.get() || task.allowed().has(hot),
         taken: !ours || (wake.lease().is_some() && cpu.is_let_to_another(key, wake.now)),
-        crowded: kernel::queue_len(QueueId::of_cpu(hot)) > 0,
+        crowded: cpu.next_since.is_set() || kernel::queue_len(QueueId::of_cpu(hot)) > 0,
+        backlog: kernel::queue_len(STATE.shared_queue(hot)) > 0,
     }
 }
 

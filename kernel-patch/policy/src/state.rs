@@ -137,6 +137,8 @@ pub struct Queue {
 pub struct Cpu {
     /// When its present task's slice began; zero while it idles or runs a real-time task.
     pub busy_since: Word,
+    /// When a wakee was made its next task, until that runs.
+    pub next_since: Word,
     /// Shares it between its two queues.
     pub arbiter: Arbiter,
     /// How long it takes to leave idle.

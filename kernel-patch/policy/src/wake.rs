@@ -41,13 +41,18 @@ pub struct HotCpu {
     pub allowed: bool,
     /// A real-time task has it, or another lock is gathered on it.
     pub taken: bool,
-    /// Tasks are already queued for it.
+    /// Tasks are already queued for it alone.
     pub crowded: bool,
+    /// Tasks are queued for any CPU of its domain.
+    pub backlog: bool,
 }
 
 /// The answer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Placement {
+    /// Run next on the lock-hot CPU, past all queues. Nothing can steal the thread from there, so if
+    /// the waker outlasts [`PATIENCE`] it is preempted, and an idle CPU takes the waker instead.
+    Next,
     /// Queue on the lock-hot CPU. No other CPU may take the thread before `until`.
     LockHot {
         /// The end of the hold.
@@ -95,7 +100,9 @@ impl Wake<'_> {
             None => self.decline(Counter::DeclinedNoHistory),
             Some(false) => self.decline(Counter::DeclinedWakerBusy),
             Some(true) if cpu.crowded => self.decline(Counter::DeclinedCpuBusy),
-            Some(true) => patient,
+            // The hand-off must not jump ahead of tasks that wait their turn.
+            Some(true) if cpu.backlog => patient,
+            Some(true) => Placement::Next,
         }
     }
 
@@ -117,7 +124,7 @@ mod tests {
 
     const NOW: u64 = 1000 * MS;
     const BUDGET: u64 = 20 * US;
-    const FREE: HotCpu = HotCpu { allowed: true, taken: false, crowded: false };
+    const FREE: HotCpu = HotCpu { allowed: true, taken: false, crowded: false, backlog: false };
     const CROWDED: HotCpu = HotCpu { crowded: true, ..FREE };
     const HELD: Placement = Placement::LockHot { until: NOW + PATIENCE };
 
@@ -135,7 +142,8 @@ mod tests {
     #[test]
     fn a_handoff_goes_to_the_wakers_cpu_unless_others_queue_there() {
         let futex = futex(US, US);
-        assert_eq!(wake(&futex).place(Mode::Adaptive, FREE), HELD);
+        assert_eq!(wake(&futex).place(Mode::Adaptive, FREE), Placement::Next);
+        assert_eq!(wake(&futex).place(Mode::Adaptive, HotCpu { backlog: true, ..FREE }), HELD);
         assert_eq!(wake(&futex).place(Mode::Adaptive, CROWDED), Placement::Nearby(Counter::DeclinedCpuBusy));
     }
 
@@ -152,7 +160,7 @@ mod tests {
         let futex = futex(US, US);
         for mode in [Mode::Adaptive, Mode::Always] {
             let broadcast = Wake { broadcast: true, ..wake(&futex) };
-            assert_eq!(broadcast.place(mode, FREE), HELD);
+            assert_eq!(broadcast.place(mode, HotCpu { backlog: true, ..FREE }), HELD);
             assert_eq!(broadcast.place(mode, CROWDED), Placement::Default(Counter::DeclinedBroadcast));
             let forbidden = HotCpu { allowed: false, ..FREE };
             assert_eq!(wake(&futex).place(mode, forbidden), Placement::Nearby(Counter::DeclinedAffinity));
