@@ -41,6 +41,12 @@ pub fn begin_turn(state: &TaskState, cpu: u32, now: u64) {
 pub fn stopping(task: Task, runnable: bool) {
     let cpu: &Cpu = STATE.cpu(task.cpu());
     cpu.busy_since.set(0);
+    // With slice left, a real-time task has preempted it, and the kernel would keep it at the head of
+    // this CPU. Requeueing it from `cpu_release` is no cure: there the current task counts as having
+    // migration disabled, and is put back with a fresh slice, time after time.
+    if runnable && task.slice() != 0 {
+        task.set_slice(0);
+    }
     let Some(state) = task.state() else { return };
     let now: u64 = kernel::now();
     if state.charged_to.is_set() {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 const SYSFS: &str = "/sys/kernel/sched_ext";
@@ -9,6 +10,8 @@ const SYSFS: &str = "/sys/kernel/sched_ext";
 const CAP_SYS_ADMIN: u64 = 1 << 21;
 const CAP_PERFMON: u64 = 1 << 38;
 const CAP_BPF: u64 = 1 << 39;
+/// The fixed inode of the only user namespace whose capabilities count for BPF.
+const INITIAL_USER_NAMESPACE: u64 = 0xEFFF_FFFD;
 
 /// Why the scheduler cannot be loaded.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -76,12 +79,18 @@ pub fn kernel() -> Result<(), Obstacle> {
     if Path::new(SYSFS).is_dir() { Ok(()) } else { Err(Obstacle::NoSchedExt) }
 }
 
-/// Whether this process has the capabilities. In a user namespace they may still not count.
+/// Whether this process may load BPF programs.
 pub fn privilege() -> Result<(), Obstacle> {
-    let status = procfs::process::Process::myself().and_then(|process| process.status());
     // Without /proc, leave the answer to the kernel.
+    let status = procfs::process::Process::myself().and_then(|process| process.status());
     let has = |wanted: u64| status.as_ref().map_or(true, |status| status.capeff & wanted == wanted);
-    if has(CAP_SYS_ADMIN) || has(CAP_BPF | CAP_PERFMON) { Ok(()) } else { Err(Obstacle::NoPrivilege) }
+    let counts: bool = fs::metadata("/proc/self/ns/user")
+        .map_or(true, |namespace| namespace.ino() == INITIAL_USER_NAMESPACE);
+    if counts && (has(CAP_SYS_ADMIN) || has(CAP_BPF | CAP_PERFMON)) {
+        Ok(())
+    } else {
+        Err(Obstacle::NoPrivilege)
+    }
 }
 
 /// Whether no scheduler is loaded.
