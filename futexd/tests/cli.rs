@@ -1,0 +1,115 @@
+//! The command line, as far as it needs no scheduler.
+
+mod common;
+
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, Stdio};
+
+use common::*;
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+fn shell(script: &str) -> Command {
+    let mut command = futexd("run --policy none -- sh -c");
+    command.arg(script);
+    command
+}
+
+#[test]
+fn the_streams_and_the_status_are_the_commands() {
+    let mut command = shell("cat; echo aside >&2; exit 42");
+    let mut child =
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    child.stdin.take().unwrap().write_all(b"\xff\0bytes").unwrap();
+    let output = child.wait_with_output().unwrap();
+    assert_eq!(
+        (output.status.code(), &output.stdout[..], &output.stderr[..]),
+        (Some(42), &b"\xff\0bytes"[..], &b"aside\n"[..])
+    );
+}
+
+#[test]
+fn futexd_dies_of_the_signal_that_killed_the_command() {
+    for number in [libc::SIGTERM, libc::SIGSEGV, libc::SIGPIPE, libc::SIGKILL, libc::SIGRTMIN() + 2] {
+        let status = shell(&format!("ulimit -c 0; kill -{number} $$")).status().unwrap();
+        assert_eq!(status.signal(), Some(number));
+    }
+}
+
+#[test]
+fn a_signal_to_futexd_reaches_the_command() {
+    for name in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGUSR1] {
+        let script =
+            format!("trap 'exit 7' {}; echo ready; for i in $(seq 600); do sleep 0.05; done", name as i32);
+        let mut command = shell(&script);
+        // A shell cannot trap a signal that was ignored when it started, as in a background job.
+        // SAFETY: `signal` may be called between `fork` and `exec`.
+        unsafe { command.pre_exec(move || Ok(drop(libc::signal(name as i32, libc::SIG_DFL)))) };
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        BufReader::new(child.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
+        signal(&child, name);
+        assert_eq!(child.wait().unwrap().code(), Some(7), "{name}");
+    }
+}
+
+#[test]
+fn the_command_inherits_what_it_would_have_without_futexd() {
+    let probe = ["grep", "-E", "^(Sig(Blk|Ign)|Umask)", "/proc/self/status"];
+    for setup in ["--default-signal", "--ignore-signal=PIPE,CHLD,HUP --block-signal=USR2"] {
+        let under = |wrapper: &[&str]| {
+            text(&succeeds(Command::new("env").args(setup.split(' ')).args(wrapper).args(probe)).stdout)
+        };
+        assert_eq!(under(&[FUTEXD, "run", "--policy", "none", "--"]), under(&[]));
+    }
+}
+
+#[test]
+fn mistakes_get_one_line_and_start_nothing() {
+    refuses(
+        &mut futexd("run --policy migrate -- no-such-program"),
+        127,
+        "command not found: \"no-such-program\"",
+    );
+    refuses(&mut futexd("run --policy none -- /etc/passwd"), 126, "cannot run \"/etc/passwd\"");
+    refuses(&mut futexd("run"), 125, "no command was given");
+    refuses(&mut futexd("vm --"), 125, "no command was given");
+    refuses(&mut futexd("run --policy none --always -- echo started"), 125, "drop --backend and --always");
+    refuses(
+        &mut futexd("run --policy none --stats /no/such/file -- echo started"),
+        125,
+        "cannot write \"/no/such/file\"",
+    );
+    refuses(&mut futexd("vm --kernel 6.1 -- true"), 125, "Linux 6.1 has no sched_ext");
+    refuses(&mut futexd("vm --kernel latest -- true"), 125, "neither a kernel series nor a file");
+    refuses(&mut futexd("vm-init"), 1, "use `futexd vm -- CMD`");
+}
+
+#[test]
+fn earlier_statistics_stay_until_the_new_ones_are_complete() {
+    let dir = tempfile::tempdir().unwrap();
+    let file = dir.path().join("stats.json");
+    fs::write(&file, "earlier").unwrap();
+    let output = succeeds(futexd("run --policy NONE --stats").arg(&file).args(["--", "cat"]).arg(&file));
+    assert_eq!(text(&output.stdout), "earlier");
+    let stats: Value = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
+    assert_eq!(
+        (&stats["version"], &stats["policy"], &stats["backend"]),
+        (&1.into(), &"none".into(), &Value::Null)
+    );
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
+}
+
+#[test]
+fn doctor_has_a_remedy_for_each_lack() {
+    let report: Value =
+        serde_json::from_slice(&succeeds(futexd("doctor --json").env("PATH", "")).stdout).unwrap();
+    assert_eq!(report["version"], 1);
+    let checks = report["checks"].as_array().unwrap();
+    let ok = |name: &str| checks.iter().find(|check| check["name"] == name).unwrap()["ok"] == true;
+    assert_eq!(ok("sched_ext"), fs::exists("/sys/kernel/sched_ext").unwrap());
+    assert!(!ok("qemu"));
+    assert!(checks.iter().all(|check| check["remedy"].is_string() != (check["ok"] == true)));
+    assert!(text(&succeeds(futexd("doctor").env("PATH", "")).stdout).contains("remedy: install QEMU"));
+}

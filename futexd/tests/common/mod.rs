@@ -1,0 +1,67 @@
+//! What the tests on the host and in the guest share.
+
+#![allow(dead_code, reason = "each test binary uses a part")]
+
+use std::process::{Child, Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+pub const FUTEXD: &str = env!("CARGO_BIN_EXE_futexd");
+/// Long enough for anything that is going to happen at all, in an emulated guest on a busy host.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const NOBODY: u32 = 65534;
+
+/// futexd with these space-separated arguments, and no input.
+pub fn futexd(arguments: &str) -> Command {
+    let mut command = Command::new(FUTEXD);
+    command.args(arguments.split_whitespace()).stdin(Stdio::null());
+    command
+}
+
+pub fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}
+
+#[track_caller]
+pub fn succeeds(command: &mut Command) -> Output {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?} ended with {}:\n{}", output.status, text(&output.stderr));
+    output
+}
+
+/// Asserts that `command` prints nothing but a one-line error with `words` in it.
+#[track_caller]
+pub fn refuses(command: &mut Command, status: i32, words: &str) {
+    let output = command.output().unwrap();
+    let error = text(&output.stderr);
+    assert_eq!((output.status.code(), text(&output.stdout).as_str()), (Some(status), ""), "{error}");
+    assert!(error.starts_with("futexd: ") && error.lines().count() == 1 && error.contains(words), "{error}");
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !done() {
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+pub fn signal(child: &Child, signal: Signal) {
+    kill(Pid::from_raw(child.id() as i32), signal).unwrap();
+}
+
+/// Asserts that `document` has every field of the released sample, with the same type.
+#[track_caller]
+pub fn has_fields_of(document: &serde_json::Value, sample: &serde_json::Value) {
+    assert_eq!(
+        std::mem::discriminant(document),
+        std::mem::discriminant(sample),
+        "{document} is not like {sample}"
+    );
+    for (name, field) in sample.as_object().into_iter().flatten() {
+        has_fields_of(&document[name], field);
+    }
+}

@@ -1,0 +1,96 @@
+//! Loading, refusing to load, and going away.
+
+use std::fs;
+use std::io::Read;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::signal::Signal;
+
+use crate::common::*;
+use crate::sched::{self, Sched, workload};
+
+crate::tests![
+    the_command_survives_futexd_being_killed,
+    a_second_run_says_why_it_cannot_start,
+    without_privilege_it_says_so,
+    without_sched_ext_it_says_so,
+    sysrq_turns_it_off_for_good,
+];
+
+fn the_command_survives_futexd_being_killed() {
+    let workload = workload("producer-consumer --threads 8 --operations 150000");
+    let mut command = futexd("run --policy migrate --");
+    let mut futexd =
+        command.arg(workload.get_program()).args(workload.get_args()).stdout(Stdio::piped()).spawn().unwrap();
+    let is_busy = |process: procfs::process::Process| {
+        process.stat().is_ok_and(|stat| stat.ppid == futexd.id() as i32 && stat.num_threads == 9)
+    };
+    wait_until("the workload is under way", || {
+        procfs::process::all_processes().unwrap().flatten().any(is_busy)
+    });
+    assert_eq!(sched::state(), "enabled");
+
+    signal(&futexd, Signal::SIGKILL);
+    let mut output = String::new();
+    futexd.stdout.take().unwrap().read_to_string(&mut output).unwrap();
+    assert!(output.starts_with("result ok"), "{output}");
+    assert_eq!(futexd.wait().unwrap().code(), None);
+    wait_until("the scheduler is gone", || sched::state() == "disabled");
+}
+
+fn a_second_run_says_why_it_cannot_start() {
+    // They start together, so the loser may find out at any step.
+    let start = || futexd("run --quiet --policy migrate -- sleep 4").stderr(Stdio::piped()).spawn().unwrap();
+    let mut outputs = [start(), start()].map(|child| child.wait_with_output().unwrap());
+    outputs.sort_by_key(|output| output.status.code());
+    assert_eq!(outputs.each_ref().map(|output| output.status.code()), [Some(0), Some(125)]);
+    let error = text(&outputs[1].stderr);
+    assert!(
+        error.contains("another futexd has its scheduler loaded") && error.lines().count() == 1,
+        "{error}"
+    );
+}
+
+fn without_privilege_it_says_so() {
+    // The checkout may be closed to that user.
+    let copy = "/dev/shm/futexd";
+    fs::copy(FUTEXD, copy).unwrap();
+    let as_nobody = |arguments: &str| {
+        let mut command = Command::new(copy);
+        command.args(arguments.split(' ')).uid(NOBODY).gid(NOBODY).current_dir("/").env("PATH", "/usr/bin");
+        command
+    };
+    refuses(&mut as_nobody("run --policy migrate -- echo started"), 125, "needs root; use sudo");
+    refuses(&mut as_nobody("sched"), 1, "needs root; use sudo");
+    // Root in a user namespace has the capabilities, and the kernel still refuses.
+    refuses(
+        Command::new("unshare").args(["--map-root-user", copy, "sched"]).current_dir("/"),
+        1,
+        "needs root",
+    );
+}
+
+fn without_sched_ext_it_says_so() {
+    unshare(CloneFlags::CLONE_NEWNS).unwrap();
+    mount(Some("none"), "/sys/kernel", Some("tmpfs"), MsFlags::empty(), None::<&str>).unwrap();
+    refuses(
+        &mut futexd("run --policy migrate -- echo started"),
+        125,
+        "this kernel has no sched_ext; boot Linux 6.12",
+    );
+    refuses(&mut futexd("run --backend scx -- echo started"), 125, "no sched_ext");
+    // The default policy was not asked for by name, so the command runs.
+    let output = succeeds(&mut futexd("run -- echo started"));
+    assert_eq!(text(&output.stdout), "started\n");
+    assert!(text(&output.stderr).contains("leaving the command alone: this kernel has no sched_ext"));
+}
+
+fn sysrq_turns_it_off_for_good() {
+    let mut sched = Sched::start("");
+    fs::write("/proc/sysrq-trigger", "S").unwrap();
+    assert_eq!(sched.child.wait().unwrap().code(), Some(1));
+    assert!(sched.log().contains("sysrq-S; it stays off"), "{}", sched.log());
+}

@@ -1,0 +1,160 @@
+//! Where woken threads go.
+
+use std::process::Command;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread;
+
+use crate::common::*;
+use crate::futex::{self, Sleeper};
+use crate::sched::{self, Sched, run_workload};
+use crate::threads;
+
+crate::tests![
+    a_handoff_goes_to_the_lock_hot_cpu,
+    the_threads_themselves_see_the_placement,
+    a_busy_waker_keeps_its_cpu_unless_told_otherwise,
+    a_contended_mutex_is_gathered_and_a_light_one_is_not,
+    an_idle_cpu_steals_a_wakee_that_queues_too_long,
+    a_waker_that_stops_handing_off_makes_way,
+    a_broadcast_is_not_piled_on_one_cpu,
+    programs_give_right_results,
+];
+
+fn give(turn: futex::Word) {
+    turn.store(1, SeqCst);
+    futex::wake(turn, 1);
+}
+
+fn take(turn: futex::Word) {
+    while turn.swap(0, SeqCst) == 0 {
+        futex::wait(turn, 0);
+    }
+}
+
+fn a_handoff_goes_to_the_lock_hot_cpu() {
+    let (mut stats, _) = sched::run("", &sched::workload("handoff --threads 2 --operations 10000"));
+    has_fields_of(&stats, &serde_json::from_str(include_str!("../samples/run-stats-v1.json")).unwrap());
+    let counters = sched::Counters(stats["migrate"].take());
+    assert!(counters.get("futex_wakes") > 5000 && counters.hot_percent() >= 90, "{counters:?}");
+}
+
+fn the_threads_themselves_see_the_placement() {
+    const STEPS: u32 = 4000;
+    let sched = Sched::start("");
+    let (turns, last_cpu) = ([futex::word(1), futex::word(0)], futex::word(0));
+    let player = |me: usize| {
+        thread::spawn(move || {
+            let stayed = (0..STEPS / 2).filter(|_| {
+                take(turns[me]);
+                let cpu = threads::cpu() as u32;
+                let stayed = last_cpu.swap(cpu, SeqCst) == cpu;
+                give(turns[1 - me]);
+                stayed
+            });
+            stayed.count() as u32
+        })
+    };
+    let stayed: u32 = [player(0), player(1)].into_iter().map(|thread| thread.join().unwrap()).sum();
+    assert!(stayed >= STEPS * 9 / 10, "{stayed} of {STEPS}: {:?}", sched.stop());
+    sched.stop();
+}
+
+fn a_busy_waker_keeps_its_cpu_unless_told_otherwise() {
+    let workload = "busy-waker --threads 2 --operations 300 --work 500000";
+    let adaptive = run_workload("", workload);
+    assert!(adaptive.hot_percent() <= 10 && adaptive.get("declined/waker_busy") > 30, "{adaptive:?}");
+    let always = run_workload("--always", workload);
+    assert!(always.hot_percent() >= 90, "{always:?}");
+}
+
+fn a_contended_mutex_is_gathered_and_a_light_one_is_not() {
+    let sched = Sched::start("");
+    let gathered = |workload| sched.increase("gathered", || drop(succeeds(&mut sched::workload(workload))));
+    assert_eq!(gathered("single-counter --threads 8 --operations 20000 --work 30000"), 0);
+    assert!(gathered("single-counter --threads 8 --operations 4000000 --work 0") > 0);
+    sched.stop();
+}
+
+fn an_idle_cpu_steals_a_wakee_that_queues_too_long() {
+    let sched = Sched::start("--always");
+    // At this priority the waker would keep its CPU for a good while.
+    threads::nice(-20);
+    let stolen = (0..20).filter(|_| {
+        let word = futex::word(0);
+        threads::pin(&[0, 1]);
+        let sleeper = Sleeper::start(move || {
+            futex::wait(word, 0);
+            word.store(1, SeqCst);
+        });
+        threads::pin(&[0]);
+        futex::wake(word, 1);
+        let started = std::time::Instant::now();
+        while word.load(SeqCst) == 0 && started.elapsed() < PATIENCE {}
+        sleeper.join() == 1
+    });
+    let (stolen, counters) = (stolen.count() as u64, sched.stop());
+    assert!(
+        stolen >= 10 && counters.get("stolen") >= stolen && counters.hot_percent() >= 90,
+        "{stolen}: {counters:?}"
+    );
+}
+
+fn a_waker_that_stops_handing_off_makes_way() {
+    const STEPS: usize = 500;
+    let sched = Sched::start("");
+    let (ping, pong) = (futex::word(0), futex::word(0));
+    let partner = thread::spawn(move || {
+        for _ in 0..STEPS {
+            take(ping);
+            give(pong);
+        }
+        take(ping);
+    });
+    for _ in 0..STEPS {
+        give(ping);
+        take(pong);
+    }
+    // This wake looks like all the others, but the waker runs on until its partner is done.
+    give(ping);
+    let started = std::time::Instant::now();
+    while !partner.is_finished() {
+        assert!(started.elapsed() < PATIENCE);
+    }
+    assert!(sched.stop().get("to_lock_hot_cpu") > STEPS as u64);
+}
+
+fn a_broadcast_is_not_piled_on_one_cpu() {
+    let sched = Sched::start("--always");
+    for _ in 0..5 {
+        let word = futex::word(0);
+        let sleepers: Vec<_> = (0..8).map(|_| Sleeper::start(move || futex::wait(word, 0))).collect();
+        assert_eq!(futex::wake(word, i32::MAX), 8);
+        sleepers.into_iter().for_each(|sleeper| _ = sleeper.join());
+    }
+    let counters = sched.stop();
+    assert!(counters.get("declined/broadcast") >= 5 * 6, "{counters:?}");
+}
+
+fn programs_give_right_results() {
+    for mode in ["", "--always"] {
+        let sched = Sched::start(mode);
+        for name in [
+            "single-counter",
+            "multiple-counter",
+            "doubly-list",
+            "producer-consumer",
+            "affinity",
+            "multiple-locks",
+            "multiple-fifo",
+        ] {
+            succeeds(&mut sched::workload(&format!("{name} --threads 16 --operations 20000 --lines 4")));
+        }
+        succeeds(Command::new("sh").args(["-c", "pigz -p4 -c /bin/bash | pigz -d | cmp - /bin/bash"]));
+        succeeds(
+            Command::new("sysbench")
+                .args("mutex --threads=8 --mutex-num=1 --mutex-locks=20000 --mutex-loops=50 run".split(' ')),
+        );
+        succeeds(Command::new("hackbench").args(["--groups", "1", "--loops", "10"]));
+        assert!(sched.stop().get("futex_wakes") > 100);
+    }
+}

@@ -1,0 +1,39 @@
+//! A machine with two caches: CPUs 0 and 1, and CPUs 2 and 3.
+
+use std::collections::HashSet;
+
+use crate::common::wait_until;
+use crate::futex::{self, Sleeper};
+use crate::sched::Sched;
+use crate::threads::{Looper, pin, set_affinity};
+
+crate::tests![work_spreads_over_both_caches, a_wakee_that_cannot_queue_behind_its_waker_shares_its_cache];
+
+fn work_spreads_over_both_caches() {
+    let sched = Sched::start("--watchdog 10");
+    // All CPUs, and then a narrow mask, which takes the other path.
+    for cpus in [&[0, 1, 2, 3][..], &[0, 2, 3]] {
+        let hogs: Vec<Looper> = cpus.iter().map(|_| Looper::hog(|| pin(&[0]))).collect();
+        hogs.iter().for_each(|hog| set_affinity(hog.id(), cpus).unwrap());
+        wait_until("each hog has a CPU", || {
+            hogs.iter().map(Looper::cpu).collect::<HashSet<_>>().len() == cpus.len()
+        });
+    }
+    sched.stop();
+}
+
+fn a_wakee_that_cannot_queue_behind_its_waker_shares_its_cache() {
+    let sched = Sched::start("");
+    let near = (0..20).filter(|_| {
+        let word = futex::word(0);
+        pin(&[3]);
+        let sleeper = Sleeper::start(move || futex::wait(word, 0));
+        set_affinity(sleeper.id, &[1, 2, 3]).unwrap();
+        pin(&[0]);
+        futex::wake(word, 1);
+        sleeper.join() == 1
+    });
+    let near = near.count();
+    assert!(near >= 12, "{near} of 20");
+    sched.stop();
+}

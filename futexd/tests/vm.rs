@@ -1,0 +1,139 @@
+//! `futexd vm`. Every test boots a guest.
+
+mod common;
+
+use std::fs::{self, Permissions};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, Stdio};
+
+use common::*;
+use nix::sys::signal::Signal;
+
+fn guest(options: &str, script: &str) -> Command {
+    // Fetching a kernel is announced on standard error, so get that over with.
+    futexd_vm::kernel::resolve(futexd_vm::kernel::DEFAULT.as_ref()).unwrap();
+    let mut command = futexd(&format!("vm --timeout 2m {options} -- sh -c"));
+    command.arg(script);
+    command
+}
+
+#[test]
+fn the_streams_and_the_status_are_the_commands() {
+    let input: Vec<u8> = (0..300_000u32).map(|n| (n % 251) as u8).collect();
+    let mut command = guest("", "cat; printf 'a\\nb' >&2; sleep 100 & exit 9");
+    let mut child =
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut stdin = child.stdin.take().unwrap();
+    let copy = input.clone();
+    std::thread::spawn(move || stdin.write_all(&copy));
+    let output = child.wait_with_output().unwrap();
+    assert_eq!((output.status.code(), text(&output.stderr).as_str()), (Some(9), "a\nb"));
+    assert!(output.stdout == input);
+}
+
+#[test]
+fn the_guest_sees_the_hosts_files_and_changes_only_those_it_is_given() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::create_dir(dir.path().join("out")).unwrap();
+    fs::write(dir.path().join("kept"), "host").unwrap();
+    let script = "cat kept; echo; id -u; nproc; ls /sys/class/net; cat /sys/kernel/sched_ext/state
+                  mount -o remount,rw /; mount -o remount,bind,rw .; echo guest > kept || echo refused
+                  echo scratch > /tmp/futexd-test-scratch && cat /tmp/futexd-test-scratch; echo guest > out/new";
+    let output = succeeds(guest("--cpus 3 --writable out", script).current_dir(&dir));
+    assert_eq!(text(&output.stdout), "host\n0\n3\nlo\ndisabled\nrefused\nscratch\n");
+    assert_eq!(fs::read_to_string(dir.path().join("kept")).unwrap(), "host");
+    assert_eq!(fs::read_to_string(dir.path().join("out/new")).unwrap(), "guest\n");
+    assert!(!fs::exists("/tmp/futexd-test-scratch").unwrap());
+}
+
+#[test]
+fn an_ordinary_user_can_boot_a_guest() {
+    // The checkout and the cache may be closed to that user.
+    let dir = tempfile::tempdir().unwrap();
+    fs::set_permissions(&dir, Permissions::from_mode(0o777)).unwrap();
+    let kernel = futexd_vm::kernel::resolve(futexd_vm::kernel::DEFAULT.as_ref()).unwrap();
+    // A copy made by this process could still be open for writing in another test's child.
+    succeeds(Command::new("cp").arg(FUTEXD).arg(&dir.path().join("futexd")));
+    fs::copy(kernel, dir.path().join("kernel")).unwrap();
+
+    let mut command = Command::new(dir.path().join("futexd"));
+    command.args([
+        "vm",
+        "--timeout",
+        "2m",
+        "--kernel",
+        "kernel",
+        "--writable",
+        ".",
+        "--",
+        "sh",
+        "-c",
+        "id -u > who",
+    ]);
+    command.current_dir(&dir).env_clear().env("PATH", "/usr/local/bin:/usr/bin:/bin").env("HOME", dir.path());
+    if nix::unistd::geteuid().is_root() {
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    succeeds(command.stdin(Stdio::null()));
+    assert_eq!(fs::read_to_string(dir.path().join("who")).unwrap(), "0\n");
+    assert_ne!(fs::metadata(dir.path().join("who")).unwrap().uid(), 0);
+}
+
+#[track_caller]
+fn fails_with_its_log(command: &mut Command, verdict: &str, logged: &str) {
+    let output = command.output().unwrap();
+    let error = text(&output.stderr);
+    assert!(
+        output.status.code() == Some(125) && error.contains(verdict) && error.contains(logged),
+        "{error}"
+    );
+}
+
+#[test]
+fn a_panic_ends_with_the_kernel_log() {
+    fails_with_its_log(&mut guest("", "echo c > /proc/sysrq-trigger"), "the guest crashed", "Kernel panic");
+}
+
+#[test]
+fn a_hang_ends_with_the_kernel_log() {
+    // Nothing will ever wake it from this sleep.
+    let script = "echo '<2>about to hang' > /dev/kmsg; echo freeze > /sys/power/state";
+    fails_with_its_log(&mut guest("--hang-timeout 5", script), "the guest hung", "about to hang");
+}
+
+#[test]
+fn a_command_that_overruns_ends_with_the_kernel_log() {
+    fails_with_its_log(
+        &mut futexd("vm --timeout 1 -- sleep 100"),
+        "still running the command after 1s",
+        "as init process",
+    );
+}
+
+#[test]
+fn a_missing_command_is_named() {
+    drop(guest("", ""));
+    refuses(&mut futexd("vm --timeout 2m -- no-such-program"), 127, "\"no-such-program\"");
+}
+
+#[test]
+fn an_interrupt_or_a_kill_leaves_no_process_behind() {
+    for name in [Signal::SIGINT, Signal::SIGKILL] {
+        let mut command = guest("", "echo ready; sleep 100");
+        // SAFETY: `signal` may be called between `fork` and `exec`.
+        unsafe { command.pre_exec(|| Ok(drop(libc::signal(libc::SIGINT, libc::SIG_DFL)))) };
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        BufReader::new(child.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
+        let processes = procfs::process::all_processes().unwrap().flatten();
+        let helpers: Vec<_> = processes
+            .filter(|process| process.stat().is_ok_and(|stat| stat.ppid == child.id() as i32))
+            .collect();
+        assert!(!helpers.is_empty());
+
+        signal(&child, name);
+        assert_eq!(child.wait().unwrap().signal(), Some(name as i32));
+        wait_until("QEMU is gone", || !helpers.iter().any(|process| process.is_alive()));
+    }
+}
