@@ -35,29 +35,22 @@ struct Cli {
 fn main() -> Result<()> {
     let cli = Cli::parse();
     let scratch = tempfile::tempdir()?;
-    let mut groups: Vec<Vec<Workload>> =
-        cli.suite.map(|suite| suite.groups(scratch.path())).transpose()?.unwrap_or_default();
-    if !cli.workload.is_empty() {
-        groups.push(cli.workload.iter().map(|command| Workload::shell(command)).collect());
-    }
+    let mut workloads: Vec<Workload> =
+        cli.suite.map(|suite| suite.workloads(scratch.path())).transpose()?.unwrap_or_default();
+    workloads.extend(cli.workload.iter().map(|command| Workload::shell(command)));
     let contenders: Vec<Contender> = std::iter::once(Contender::Eevdf).chain(cli.against).collect();
 
     println!("{}", table::heading(&contenders, cli.rounds)?);
-    for group in groups {
-        for row in measure(&group, &contenders, cli.rounds)? {
-            println!("{row}");
-        }
-    }
+    measure(&workloads, &contenders, cli.rounds)?.iter().for_each(|row| println!("{row}"));
     Ok(())
 }
 
-/// Runs the rounds for one group of workloads. A scheduler is loaded once for each round, untimed,
-/// and groups are kept short so that the runs which are compared lie close together.
-fn measure(group: &[Workload], contenders: &[Contender], rounds: u16) -> Result<Vec<Row>> {
+/// Runs the rounds. In each, the schedulers take their turns in a new order. Loading is not timed.
+fn measure(workloads: &[Workload], contenders: &[Contender], rounds: u16) -> Result<Vec<Row>> {
     let mut rows: Vec<Row> =
-        group.iter().map(|workload| Row::new(&workload.name, contenders.len())).collect();
+        workloads.iter().map(|workload| Row::new(&workload.name, contenders.len())).collect();
     // This fills the page cache.
-    group.iter().try_for_each(|workload| workload.time().map(drop))?;
+    workloads.iter().try_for_each(|workload| workload.time().map(drop))?;
 
     let mut order: Vec<usize> = (0..contenders.len()).collect();
     let mut random = fastrand::Rng::with_seed(rounds.into());
@@ -65,7 +58,7 @@ fn measure(group: &[Workload], contenders: &[Contender], rounds: u16) -> Result<
         random.shuffle(&mut order);
         for &column in &order {
             let mut loaded: Loaded = contenders[column].load()?;
-            for (workload, row) in group.iter().zip(&mut rows) {
+            for (workload, row) in workloads.iter().zip(&mut rows) {
                 let (wakes_before, hot_before) = loaded.wakes();
                 let time: Duration =
                     workload.time().with_context(|| format!("under {}", contenders[column]))?;

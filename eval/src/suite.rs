@@ -43,32 +43,34 @@ pub struct Workload {
 }
 
 impl Suite {
-    /// The workloads, in groups that are measured together. Input files go into `scratch`.
-    pub fn groups(self, scratch: &Path) -> Result<Vec<Vec<Workload>>> {
+    /// The workloads. Input files go into `scratch`.
+    pub fn workloads(self, scratch: &Path) -> Result<Vec<Workload>> {
         let own: PathBuf = std::env::current_exe()?.with_file_name("futexd-workload");
         let micro = |name: &str, arguments: &str| Workload::new(name, [own.clone().into()], arguments);
-        let lock_bound = || vec![Workload::new("sysbench mutex", [], SYSBENCH), micro("hand-off", HANDOFF)];
+        let (sysbench, handoff) = (Workload::new("sysbench mutex", [], SYSBENCH), micro("hand-off", HANDOFF));
         Ok(match self {
-            Self::Demo => vec![lock_bound()],
+            Self::Demo => vec![sysbench, handoff],
             Self::Main => {
                 let input: PathBuf = scratch.join("words");
                 std::fs::write(&input, text(PIGZ_INPUT_BYTES))?;
                 let pigz = Workload::new("pigz", ["pigz".into(), input.into()], "-p4 -c");
                 vec![
-                    lock_bound(),
-                    vec![micro("busy waker", BUSY_WAKER), pigz, Workload::new("hackbench", [], HACKBENCH)],
+                    sysbench,
+                    handoff,
+                    micro("busy waker", BUSY_WAKER),
+                    pigz,
+                    Workload::new("hackbench", [], HACKBENCH),
                 ]
             }
             Self::Fast => {
-                let sweep = |(name, operations): (&str, u32)| {
-                    let arguments = |threads: u32| {
-                        format!("{name} --threads {threads} --operations {operations} --lines {FAST_LINES}")
-                    };
-                    FAST_THREADS
-                        .map(|threads| micro(&format!("{name}, {threads} threads"), &arguments(threads)))
-                        .into()
+                let at = |(name, operations): (&str, u32), threads: u32| {
+                    let arguments =
+                        format!("{name} --threads {threads} --operations {operations} --lines {FAST_LINES}");
+                    micro(&format!("{name}, {threads}"), &arguments)
                 };
-                FAST.map(sweep).into()
+                FAST.into_iter()
+                    .flat_map(|program| FAST_THREADS.map(|threads| at(program, threads)))
+                    .collect()
             }
         })
     }

@@ -88,6 +88,7 @@ impl Guest {
             command,
             env,
             cwd: cwd.into(),
+            kernel_config: kernel::config_of(&self.kernel).map(OsString::from),
             writable: self.writable.iter().map(OsString::from).collect(),
         };
         session.run(job, self.timeout, self.hang_timeout)

@@ -30,6 +30,7 @@ pub struct Job {
     pub env: Vec<(OsString, OsString)>,
     pub cwd: OsString,
     pub writable: Vec<OsString>,
+    pub kernel_config: Option<OsString>,
 }
 
 /// What the guest says. After the [`Job`], the host sends only chunks of standard input, and an

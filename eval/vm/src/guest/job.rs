@@ -19,6 +19,9 @@ pub fn run(port: &Port) -> Result<u8> {
     let job: Job = port.receive().context("cannot read the job")?;
     system::mount_scratch(Path::new("/tmp"))?;
     system::mount_scratch(Path::new("/var/tmp"))?;
+    if let Some(config) = &job.kernel_config {
+        system::provide_config(Path::new(config))?;
+    }
     system::mount_writable(&job.writable)?;
     system::start_loopback()?;
     std::env::set_current_dir(&job.cwd)

@@ -75,6 +75,15 @@ fn expose(entry: &fs::DirEntry, target: &Path) -> Result<()> {
     Ok(mount(Some(&source), target, None::<&str>, MsFlags::MS_BIND | MsFlags::MS_REC, None::<&str>)?)
 }
 
+/// Puts the kernel's configuration in `/boot`, where libbpf needs it for other schedulers.
+pub fn provide_config(config: &Path) -> Result<()> {
+    let boot = Path::new("/boot");
+    mount_scratch(boot)?;
+    // This fails if the host has no `/boot`, or has the same kernel's file there already.
+    let _ = symlink(config, boot.join(format!("config-{}", nix::sys::utsname::uname()?.release().display())));
+    Ok(())
+}
+
 /// Mounts each writable folder at its path on the host.
 pub fn mount_writable(dirs: &[OsString]) -> Result<()> {
     dirs.iter()

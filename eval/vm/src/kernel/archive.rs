@@ -38,14 +38,15 @@ impl Archive {
         Ok(tool::run(self.apt("apt-cache").args(["pkgnames", prefix]))?.lines().map(String::from).collect())
     }
 
-    /// Downloads and unpacks `package`, and returns the folder with its files.
-    pub fn unpack(&self, package: &str) -> Result<PathBuf> {
-        let dir: PathBuf = self.work.join("package");
-        fs::create_dir(&dir)?;
-        tool::run(self.apt("apt-get").args(["download", package]).current_dir(&dir))?;
-        let deb: PathBuf = fs::read_dir(&dir)?.next().context("apt-get downloaded nothing")??.path();
-        tool::run(Command::new("dpkg-deb").arg("-x").arg(deb).arg(&dir))?;
-        Ok(dir)
+    /// Downloads and unpacks `packages`, and returns the folder with their files.
+    pub fn unpack(&self, packages: &[&str]) -> Result<PathBuf> {
+        let (debs, files) = (self.work.join("debs"), self.work.join("files"));
+        fs::create_dir(&debs)?;
+        tool::run(self.apt("apt-get").arg("download").args(packages).current_dir(&debs))?;
+        for deb in fs::read_dir(&debs)? {
+            tool::run(Command::new("dpkg-deb").arg("-x").arg(deb?.path()).arg(&files))?;
+        }
+        Ok(files)
     }
 
     fn apt(&self, program: &str) -> Command {

@@ -42,6 +42,12 @@ pub fn cached(series: Series) -> Option<PathBuf> {
     Some(cache::location().ok()?.join(FOLDER).join(file_name(series))).filter(|image| image.is_file())
 }
 
+/// The configuration that lies beside `image`, named as in `/boot`.
+pub(crate) fn config_of(image: &Path) -> Option<PathBuf> {
+    let suffix: &str = image.file_name()?.to_str()?.strip_prefix("vmlinuz")?;
+    image.with_file_name(format!("config{suffix}")).canonicalize().ok()
+}
+
 fn file_name(series: Series) -> String {
     format!("vmlinuz-{series}")
 }
@@ -63,38 +69,47 @@ fn provide(series: Series) -> Result<PathBuf> {
         let work: PathBuf = dir.join(format!("work-{series}"));
         let _ = fs::remove_dir_all(&work);
         fs::create_dir(&work)?;
-        let fetched: Result<()> = fetch(series, &work).and_then(|built| Ok(fs::rename(built, &image)?));
+        let fetched: Result<()> = fetch(series, &work).and_then(|(new_image, config)| {
+            fs::rename(config, dir.join(format!("config-{series}")))?;
+            Ok(fs::rename(new_image, &image)?)
+        });
         let _ = fs::remove_dir_all(&work);
         fetched.with_context(|| format!("cannot get Linux {series}"))?;
     }
     Ok(image)
 }
 
-/// Produces an image of `series` somewhere below `work`.
-fn fetch(series: Series, work: &Path) -> Result<PathBuf> {
+/// Produces an image of `series` and its configuration, somewhere below `work`.
+fn fetch(series: Series, work: &Path) -> Result<(PathBuf, PathBuf)> {
     let archive = Archive::open(work)?;
     let packages: Vec<String> = archive.packages("linux-")?;
     let source_package: String = format!("linux-source-{series}");
     if let Some(package) = series.newest_image(&packages) {
         eprintln!("futexd: downloading {package}");
-        find_image(&archive.unpack(package)?).with_context(|| format!("{package} holds no kernel image"))
+        // Where the image has a package to itself, the configuration is in another.
+        let base: String = package.replacen("linux-binary-", "linux-base-", 1);
+        let dir: PathBuf = archive.unpack(&[package, &base])?;
+        find(&dir, "vmlinuz")
+            .zip(find(&dir, "config"))
+            .with_context(|| format!("{package} holds no kernel image"))
     } else if packages.contains(&source_package) {
         source::check_tools()?;
         eprintln!("futexd: building Linux {series} from {source_package}, which takes minutes");
-        source::build(&archive.unpack(&source_package)?, &source_package)
+        source::build(&archive.unpack(&[&source_package])?, &source_package)
     } else {
         let offered: Vec<String> = Series::offered(&packages).iter().map(Series::to_string).collect();
         bail!("Debian does not have it; choose one of {}, or give the path of an image", offered.join(", "))
     }
 }
 
-/// Finds the image in an unpacked package. Its place differs between series.
-fn find_image(dir: &Path) -> Option<PathBuf> {
+/// Finds a file in an unpacked package by the start of its name. Its place differs between series.
+fn find(dir: &Path, prefix: &str) -> Option<PathBuf> {
     fs::read_dir(dir).ok()?.flatten().find_map(|entry| {
         let kind: fs::FileType = entry.file_type().ok()?;
         if kind.is_dir() {
-            return find_image(&entry.path());
+            return find(&entry.path(), prefix);
         }
-        (kind.is_file() && entry.file_name().as_encoded_bytes().starts_with(b"vmlinuz")).then(|| entry.path())
+        (kind.is_file() && entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()))
+            .then(|| entry.path())
     })
 }

@@ -21,8 +21,8 @@ pub fn check_tools() -> Result<()> {
     Ok(())
 }
 
-/// Builds the source in the unpacked `package` at `dir`, and returns the image.
-pub fn build(dir: &Path, package: &str) -> Result<PathBuf> {
+/// Builds the source in the unpacked `package` at `dir`, and returns the image and its configuration.
+pub fn build(dir: &Path, package: &str) -> Result<(PathBuf, PathBuf)> {
     tool::run(Command::new("tar").args(["-xf", &format!("usr/src/{package}.tar.xz")]).current_dir(dir))?;
     let tree: PathBuf = dir.join(package);
     // An outer `make` must not pass its options or its job server down.
@@ -46,5 +46,5 @@ pub fn build(dir: &Path, package: &str) -> Result<PathBuf> {
 
     let jobs: usize = std::thread::available_parallelism().map_or(1, usize::from);
     make(&[&format!("-j{jobs}"), "bzImage"])?;
-    Ok(tree.join("arch/x86/boot/bzImage"))
+    Ok((tree.join("arch/x86/boot/bzImage"), tree.join(".config")))
 }
