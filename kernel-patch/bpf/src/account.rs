@@ -16,6 +16,7 @@ pub fn running(task: Task) {
     STATE.cpu(cpu).next_since.set(0);
     let Some(state) = task.state() else { return };
     begin_turn(state, cpu, now);
+    STATE.queue(QueueId(state.queue.get())).clock.advance(state.vtime.get());
 
     let held_on: u64 = state.held_on.take();
     if held_on != 0 && held_on != u64::from(cpu) + 1 {
@@ -32,7 +33,6 @@ pub fn running(task: Task) {
 #[inline(always)]
 pub fn begin_turn(state: &TaskState, cpu: u32, now: u64) {
     STATE.cpu(cpu).busy_since.set(now);
-    STATE.queue(QueueId(state.queue.get())).clock.advance(state.vtime.get());
     state.charged_to.set(now);
     state.turn.begin();
 }

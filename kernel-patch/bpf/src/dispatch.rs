@@ -29,8 +29,11 @@ pub fn dispatch(cpu: u32, prev: Option<Task>) {
     {
         return;
     }
-    let contender: Option<&TaskState> =
-        running.map(|(_, state)| state).filter(|state| state.turn.has_expired());
+    let contender: Option<Contender> =
+        running.filter(|(_, state)| state.turn.has_expired()).map(|(task, state)| Contender {
+            queue: QueueId(state.queue.get()),
+            vtime: fair::claim_to_continue(state.vtime.get(), task.weight()),
+        });
     if pick(cpu, contender, now) {
         return;
     }
@@ -38,15 +41,25 @@ pub fn dispatch(cpu: u32, prev: Option<Task>) {
         Some((task, state)) => {
             task.set_slice(SLICE);
             account::begin_turn(state, cpu, now);
+            if let Some(Contender { queue, vtime }) = contender {
+                STATE.queue(queue).clock.advance(vtime);
+            }
         }
         None => steal(cpu, now),
     }
 }
 
+/// A running task whose slice has run out, and which would like another.
+#[derive(Clone, Copy)]
+struct Contender {
+    queue: QueueId,
+    vtime: u64,
+}
+
 /// Takes the most deserving task from the CPU's two queues, unless that is `contender`, the running
 /// one. Returns whether it took a task.
 #[inline(always)]
-fn pick(cpu: u32, contender: Option<&TaskState>, now: u64) -> bool {
+fn pick(cpu: u32, contender: Option<Contender>, now: u64) -> bool {
     let (own, shared) = (QueueId::of_cpu(cpu), STATE.shared_queue(cpu));
     let (own_len, shared_len) = (kernel::queue_len(own), kernel::queue_len(shared));
     if own_len == 0 {
@@ -85,11 +98,11 @@ struct Best {
 }
 
 #[inline(always)]
-fn best(queue: QueueId, contender: Option<&TaskState>) -> Option<Best> {
+fn best(queue: QueueId, contender: Option<Contender>) -> Option<Best> {
     let head: Option<u64> = kernel::with_head(queue, Task::queued_vtime);
     let running: Option<u64> = contender
-        .filter(|state| state.queue.get() == queue.0)
-        .map(|state| state.vtime.get())
+        .filter(|contender| contender.queue == queue)
+        .map(|contender| contender.vtime)
         .filter(|vtime| head.is_none_or(|head| fair::before(*vtime, head)));
     let offer = Offer { clock: &STATE.queue(queue).clock, vtime: running.or(head)? };
     Some(Best { offer, is_running: running.is_some() })

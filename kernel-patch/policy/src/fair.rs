@@ -36,6 +36,13 @@ pub fn cost(ran: u64, weight: u64) -> u64 {
     ran * NICE_0 / weight.max(1)
 }
 
+/// The virtual time with which a running task competes for another slice. It may get two slices ahead
+/// of those that wait, because a switch costs both tasks their caches, and often their CPUs.
+#[inline(always)]
+pub fn claim_to_continue(vtime: u64, weight: u64) -> u64 {
+    vtime.wrapping_sub(cost(2 * SLICE, weight))
+}
+
 /// The clock of one queue.
 #[derive(Debug, Default)]
 #[repr(C)]
