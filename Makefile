@@ -26,6 +26,6 @@ lint: setup
 test: lint build
 	cargo test --release --locked --workspace
 
-test-all: test
+test-all: lint build
 	@setup/install test-all
-	FUTEXD_TEST_KERNELS='$(ALL_KERNELS)' cargo test --release --locked --workspace --test guest -- --include-ignored
+	FUTEXD_TEST_KERNELS='$(ALL_KERNELS)' FUTEXD_TEST_SOAK=1 cargo test --release --locked --workspace --no-fail-fast

@@ -22,10 +22,7 @@ const CALLBACKS: [&str; 10] = [
 ];
 const DATA: [&str; 4] = ["futexd_ops", "futexd_license", "futexd_state", "tasks"];
 
-fn build() -> Result<()> {
-    println!("cargo::rerun-if-changed=bpf");
-    println!("cargo::rerun-if-changed=policy");
-    let toolchain = Toolchain::find()?;
+fn build(toolchain: &Toolchain) -> Result<()> {
     let inputs: [PathBuf; 2] = [
         toolchain.compile_c(Path::new("bpf/shim.c"), &[("TASK_WORDS", size_of::<Task>().div_ceil(8))])?,
         toolchain.compile_rust("futexd-sched-bpf")?,
@@ -36,5 +33,7 @@ fn build() -> Result<()> {
 }
 
 fn main() -> ExitCode {
-    build().inspect_err(|error| eprintln!("{error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    // LLVM takes atomic loads only from version 4 of the instruction set, which Linux 6.6 added.
+    // Relaxed ones still become plain loads, so nothing newer than that is needed.
+    futexd_bpf_build::main(&["bpf", "policy", "../ebpf-probes/syscall"], "v4", build)
 }

@@ -16,8 +16,6 @@ use nix::unistd::Pid;
 const SELF: Pid = Pid::from_raw(0);
 /// Verifying a large scheduler takes long under emulation.
 const LOAD_LIMIT: Duration = Duration::from_secs(300);
-/// How long another scheduler gets to finish starting, once the kernel has taken it.
-const SETTLE: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Clone)]
 pub enum Contender {
@@ -105,7 +103,6 @@ fn start(command: &str) -> Result<Loaded> {
         ensure!(started.elapsed() < LOAD_LIMIT, "it loaded nothing in {LOAD_LIMIT:?}");
         std::thread::sleep(Duration::from_millis(50));
     }
-    std::thread::sleep(SETTLE);
     Ok(loaded)
 }
 

@@ -2,6 +2,7 @@
 //! `futexd vm`.
 
 mod contender;
+mod probe_cost;
 mod suite;
 mod table;
 
@@ -14,12 +15,14 @@ use contender::{Contender, Loaded};
 use suite::{Suite, Workload};
 use table::{Row, Sample};
 
+const PAUSE: Duration = Duration::from_millis(500);
+
 /// Time workloads under the kernel's scheduler and under others, and print a Markdown table
 #[derive(Debug, Parser)]
 #[command(version)]
 struct Cli {
     /// A built-in set of workloads
-    #[arg(long, ignore_case = true, required_unless_present = "workload")]
+    #[arg(long, ignore_case = true, required_unless_present_any = ["workload", "probes"])]
     suite: Option<Suite>,
     /// A shell command to time as well (may be repeated)
     #[arg(long, value_name = "COMMAND")]
@@ -27,13 +30,32 @@ struct Cli {
     /// What to compare with EEVDF: futexd, always, one-cpu, eevdf, or the command of a sched_ext scheduler
     #[arg(long, value_name = "A,B,...", value_delimiter = ',', default_value = "futexd")]
     against: Vec<Contender>,
+    /// Measure what the probes of `futexd top` cost instead. This needs root but no sched_ext
+    #[arg(long, ignore_case = true, conflicts_with_all = ["suite", "workload", "against"])]
+    probes: Option<ProbeCost>,
     /// Rounds. In each, every scheduler runs every workload once
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u16).range(1..))]
     rounds: u16,
 }
 
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+enum ProbeCost {
+    /// For single system calls, beside bpftrace
+    Calls,
+    /// For memcached under load
+    Memcached,
+}
+
 fn main() -> Result<()> {
     let cli = Cli::parse();
+    match cli.probes {
+        Some(ProbeCost::Calls) => probe_cost::calls(cli.rounds),
+        Some(ProbeCost::Memcached) => probe_cost::memcached(cli.rounds),
+        None => schedulers(cli),
+    }
+}
+
+fn schedulers(cli: Cli) -> Result<()> {
     let scratch = tempfile::tempdir()?;
     let mut workloads: Vec<Workload> =
         cli.suite.map(|suite| suite.workloads(scratch.path())).transpose()?.unwrap_or_default();
@@ -58,6 +80,10 @@ fn measure(workloads: &[Workload], contenders: &[Contender], rounds: u16) -> Res
         random.shuffle(&mut order);
         for &column in &order {
             let mut loaded: Loaded = contenders[column].load()?;
+            // Loading leaves CPUs idle, and they take a while to get back to speed. So that this is
+            // not held against the scheduler, every contender starts with a pause and an untimed run.
+            std::thread::sleep(PAUSE);
+            workloads[0].time()?;
             for (workload, row) in workloads.iter().zip(&mut rows) {
                 let (wakes_before, hot_before) = loaded.wakes();
                 let time: Duration =

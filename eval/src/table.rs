@@ -23,20 +23,25 @@ pub struct Row {
     columns: Vec<Vec<Sample>>,
 }
 
-/// The method, the machine and the table's first two lines.
-pub fn heading(contenders: &[Contender], rounds: u16) -> Result<String> {
+/// The kernel, the CPUs, and whether they are real.
+pub fn machine() -> Result<String> {
     let timings: &str = match std::env::var(futexd_vm::GUEST_VAR).as_deref() {
         Ok("emulated") => "emulated",
         Ok(_) => "under KVM",
         Err(_) => "native",
     };
+    let release = nix::sys::utsname::uname()?.release().to_owned();
+    Ok(format!("Linux {}, {} CPUs, {timings}", release.display(), std::thread::available_parallelism()?))
+}
+
+/// The method, the machine and the table's first two lines.
+pub fn heading(contenders: &[Contender], rounds: u16) -> Result<String> {
     let names: Vec<String> =
         contenders.iter().map(|contender| format!("{:<COLUMN$}", contender.to_string())).collect();
     Ok(format!(
-        "Linux {}, {} CPUs, {timings}. Speed over EEVDF: the median of {rounds} interleaved rounds (least to most).\n\
+        "{}. Speed over EEVDF: the median of {rounds} interleaved rounds (least to most).\n\
          \"Hot\" is the share of futex wakes that went to the lock-hot CPU.\n\n| {:<NAME$} | {} |\n|{}",
-        nix::sys::utsname::uname()?.release().display(),
-        std::thread::available_parallelism()?,
+        machine()?,
         "Workload",
         names.join(" | "),
         "---|".repeat(names.len() + 1),
@@ -79,7 +84,7 @@ impl fmt::Display for Row {
 }
 
 /// The least, the median and the greatest of at least one value.
-fn spread(values: impl Iterator<Item = f64>) -> [f64; 3] {
+pub fn spread(values: impl Iterator<Item = f64>) -> [f64; 3] {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);
     let last: usize = values.len() - 1;

@@ -74,6 +74,27 @@ pub fn check(program: &OsStr) -> Result<(), CannotRun> {
     if exists { Ok(()) } else { Err(CannotRun(program.to_owned(), io::ErrorKind::NotFound.into())) }
 }
 
+/// Starts `command` with the signal mask and the dispositions that futexd was started with.
+pub fn spawn(command: &mut Command, signals: &Signals) -> Result<std::process::Child, CannotRun> {
+    // While SIGCHLD is ignored, the kernel throws exit statuses away.
+    let sigchld_ignored: bool = set_ignored(libc::SIGCHLD, false);
+    let mask: SigSet = signals.original_mask;
+    let restore = move || {
+        set_ignored(libc::SIGCHLD, sigchld_ignored);
+        set_ignored(libc::SIGPIPE, SIGPIPE_IGNORED.load(Relaxed));
+        Ok(mask.thread_set_mask()?)
+    };
+    // SAFETY: `restore` makes only system calls that are safe between `fork` and `exec`.
+    unsafe { command.pre_exec(restore) };
+    command.spawn().map_err(|error| CannotRun(command.get_program().to_owned(), error))
+}
+
+/// Gives `command` this soft and hard limit on open files, whatever futexd's own has become.
+pub fn limit_files(command: &mut Command, (soft, hard): (u64, u64)) {
+    // SAFETY: the hook makes one system call, which is safe between `fork` and `exec`.
+    unsafe { command.pre_exec(move || Ok(setrlimit(Resource::RLIMIT_NOFILE, soft, hard)?)) };
+}
+
 /// The running command.
 pub struct Child {
     process: std::process::Child,
@@ -81,7 +102,7 @@ pub struct Child {
 }
 
 impl Child {
-    /// Starts `program` with the signal mask and the dispositions that futexd was started with.
+    /// Starts `program`. From here on, signals to futexd are meant for it.
     pub fn spawn(program: &OsStr, arguments: &[OsString]) -> Result<Self> {
         // Job control acts on the whole process group, and futexd must stop along with the command.
         let mut relayed = SigSet::all();
@@ -89,19 +110,7 @@ impl Child {
             .into_iter()
             .for_each(|s| relayed.remove(s));
         let signals = Signals::catch(&relayed)?;
-        // While SIGCHLD is ignored, the kernel throws exit statuses away.
-        let sigchld_ignored: bool = set_ignored(libc::SIGCHLD, false);
-
-        let mask: SigSet = signals.original_mask;
-        let restore = move || {
-            set_ignored(libc::SIGCHLD, sigchld_ignored);
-            set_ignored(libc::SIGPIPE, SIGPIPE_IGNORED.load(Relaxed));
-            Ok(mask.thread_set_mask()?)
-        };
-        let mut command = Command::new(program);
-        // SAFETY: `restore` makes only system calls that are safe between `fork` and `exec`.
-        unsafe { command.args(arguments).pre_exec(restore) };
-        let process = command.spawn().map_err(|error| CannotRun(program.to_owned(), error))?;
+        let process = spawn(Command::new(program).args(arguments), &signals)?;
         Ok(Self { process, signals })
     }
 

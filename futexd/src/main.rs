@@ -3,14 +3,17 @@
 mod child;
 mod commands;
 mod output;
+mod report;
 mod signals;
+mod top;
+mod trace;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use commands::{doctor, run, sched, vm};
+use commands::{doctor, record, run, sched, vm};
 
 /// The status for futexd's own failure where it wraps a command, as with `env` and `timeout`.
 const WRAPPER_FAILED: u8 = 125;
@@ -26,6 +29,9 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     Doctor(doctor::Args),
+    Top(commands::top::Args),
+    Record(record::Args),
+    Report(commands::report::Args),
     Run(run::Args),
     Sched(sched::Args),
     Vm(vm::Args),
@@ -36,6 +42,9 @@ enum Command {
 fn main() -> ExitCode {
     let (result, on_error): (Result<u8>, u8) = match Cli::parse().command {
         Command::Doctor(args) => (doctor::main(&args), 1),
+        Command::Top(args) => (commands::top::main(args), 1),
+        Command::Record(args) => (record::main(args), 1),
+        Command::Report(args) => (commands::report::main(&args), 1),
         Command::Run(args) => (run::main(args), WRAPPER_FAILED),
         Command::Sched(args) => (sched::main(args), 1),
         Command::Vm(args) => (vm::main(args), WRAPPER_FAILED),

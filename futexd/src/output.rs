@@ -31,6 +31,11 @@ pub struct OutputFile {
 }
 
 impl OutputFile {
+    /// Whether writing it again replaces what was written before.
+    pub fn is_replaceable(&self) -> bool {
+        self.stream.is_none()
+    }
+
     pub fn prepare(path: &Path) -> Result<Self> {
         Self::open(path).with_context(|| {
             format!("cannot write {path:?}; choose a file in a folder that you can write to")
@@ -60,7 +65,7 @@ impl OutputFile {
             .tempfile_in(self.path.parent().unwrap_or(&self.path))
     }
 
-    pub fn write(self, contents: &[u8]) -> Result<()> {
+    pub fn write(&self, contents: &[u8]) -> Result<()> {
         let written: io::Result<()> = match self.stream.as_ref() {
             Some(mut stream) => stream.write_all(contents),
             None => self.draft().and_then(|mut draft| {

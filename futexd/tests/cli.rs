@@ -4,7 +4,7 @@ mod common;
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Stdio};
 
 use common::*;
@@ -44,9 +44,7 @@ fn a_signal_to_futexd_reaches_the_command() {
         let script =
             format!("trap 'exit 7' {}; echo ready; for i in $(seq 600); do sleep 0.05; done", name as i32);
         let mut command = shell(&script);
-        // A shell cannot trap a signal that was ignored when it started, as in a background job.
-        // SAFETY: `signal` may be called between `fork` and `exec`.
-        unsafe { command.pre_exec(move || Ok(drop(libc::signal(name as i32, libc::SIG_DFL)))) };
+        heed(&mut command, name);
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         BufReader::new(child.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
         signal(&child, name);

@@ -55,7 +55,7 @@ fn an_ordinary_user_can_boot_a_guest() {
     fs::set_permissions(&dir, Permissions::from_mode(0o777)).unwrap();
     let kernel = futexd_vm::kernel::resolve(futexd_vm::kernel::DEFAULT.as_ref()).unwrap();
     // A copy made by this process could still be open for writing in another test's child.
-    succeeds(Command::new("cp").arg(FUTEXD).arg(&dir.path().join("futexd")));
+    succeeds(Command::new("cp").arg(FUTEXD).arg(dir.path().join("futexd")));
     fs::copy(kernel, dir.path().join("kernel")).unwrap();
 
     let mut command = Command::new(dir.path().join("futexd"));
@@ -122,8 +122,7 @@ fn a_missing_command_is_named() {
 fn an_interrupt_or_a_kill_leaves_no_process_behind() {
     for name in [Signal::SIGINT, Signal::SIGKILL] {
         let mut command = guest("", "echo ready; sleep 100");
-        // SAFETY: `signal` may be called between `fork` and `exec`.
-        unsafe { command.pre_exec(|| Ok(drop(libc::signal(libc::SIGINT, libc::SIG_DFL)))) };
+        heed(&mut command, Signal::SIGINT);
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         BufReader::new(child.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
         let processes = procfs::process::all_processes().unwrap().flatten();

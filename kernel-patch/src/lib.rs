@@ -4,12 +4,14 @@
 //! the kernel are in `futexd-sched-bpf`.
 
 pub mod cgroup;
+mod process;
 pub mod scx;
 mod stats;
 
 use std::path::PathBuf;
 
 pub use futexd_policy::wake::Mode;
+pub use process::{has_exited, open_process};
 pub use stats::{Declined, Stats};
 
 /// Whose futex wakes are handled.

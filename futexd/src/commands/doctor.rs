@@ -47,12 +47,13 @@ pub fn main(args: &Args) -> Result<u8> {
             .map(|()| detail.to_owned())
             .map_err(|obstacle| (obstacle.cause(), obstacle.remedy().to_owned()))
     };
-    let findings: [(&str, &str, Finding); 8] = [
+    let findings: [(&str, &str, Finding); 9] = [
+        ("probes", "top, record", probes()),
         ("sched_ext", SCHEDULER, scx(support::kernel(), "the kernel has sched_ext")),
         ("privilege", SCHEDULER, scx(support::privilege(), "this user may load BPF programs")),
         ("scheduler_slot", SCHEDULER, scx(support::vacancy(), "no sched_ext scheduler is loaded")),
         ("cgroup_limits", SCHEDULER, cgroup_limits()),
-        ("cgroup_v2", "sched --cgroup", cgroup_v2()),
+        ("cgroup_v2", "--cgroup", cgroup_v2()),
         ("qemu", "vm", qemu()),
         ("guest_kernel", "vm", guest_kernel()),
         ("kvm", "vm", kvm()),
@@ -81,6 +82,16 @@ fn text(report: &Report) -> String {
 
 fn lack(detail: impl Into<String>, remedy: &str) -> Finding {
     Err((detail.into(), remedy.to_owned()))
+}
+
+fn probes() -> Finding {
+    if !Path::new("/sys/kernel/btf/vmlinux").exists() {
+        return lack("this kernel has no BTF", "boot Linux 5.15 or later with CONFIG_DEBUG_INFO_BTF=y");
+    }
+    match support::privilege() {
+        Ok(()) => Ok("the kernel has BTF, and this user may attach probes".to_owned()),
+        Err(_) => lack("attaching probes needs root", "use sudo"),
+    }
 }
 
 fn cgroup_limits() -> Finding {

@@ -1,8 +1,11 @@
 //! One module for each subcommand.
 
 pub mod doctor;
+pub mod record;
+pub mod report;
 pub mod run;
 pub mod sched;
+pub mod top;
 pub mod vm;
 
 use std::ffi::OsString;
@@ -12,7 +15,7 @@ use anyhow::{Result, ensure};
 use futexd_migrate::Mode;
 
 /// The `"version"` of every JSON document.
-const JSON_VERSION: u32 = 1;
+pub const JSON_VERSION: u32 = 1;
 
 /// The command at the end of the line.
 #[derive(Debug, clap::Args)]
@@ -45,7 +48,7 @@ impl ModeArgs {
 }
 
 /// Reads a positive duration: a number of seconds, or a text such as `250ms` or `10m`.
-fn parse_duration(text: &str) -> Result<Duration, String> {
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
     let duration: Option<Duration> = match text.trim().parse::<f64>() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
         Err(_) => humantime::parse_duration(text).ok(),

@@ -2,6 +2,9 @@
 
 #![allow(dead_code, reason = "each test binary uses a part")]
 
+pub mod harness;
+
+use std::path::Path;
 use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
@@ -49,6 +52,28 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
     }
 }
 
+/// Compiles `source`, a path below `tests/`, and returns the output file.
+pub fn compile(compiler: &str, flags: &str, source: &str) -> tempfile::TempPath {
+    let output = tempfile::NamedTempFile::new().unwrap().into_temp_path();
+    succeeds(Command::new(compiler).args(flags.split(' ')).arg("-o").arg(&output).arg(test_file(source)));
+    output
+}
+
+pub fn test_file(path: &str) -> std::path::PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests").join(path)
+}
+
+/// Starts `command` with the default action for `signal`, which a background job would ignore.
+pub fn heed(command: &mut Command, signal: Signal) {
+    let reset = move || {
+        // SAFETY: the default action runs none of our code.
+        unsafe { libc::signal(signal as i32, libc::SIG_DFL) };
+        Ok(())
+    };
+    // SAFETY: `signal` may be called between `fork` and `exec`.
+    unsafe { std::os::unix::process::CommandExt::pre_exec(command, reset) };
+}
+
 pub fn signal(child: &Child, signal: Signal) {
     kill(Pid::from_raw(child.id() as i32), signal).unwrap();
 }
@@ -61,6 +86,9 @@ pub fn has_fields_of(document: &serde_json::Value, sample: &serde_json::Value) {
         std::mem::discriminant(sample),
         "{document} is not like {sample}"
     );
+    if let (Some(first), Some(like)) = (document.get(0), sample.get(0)) {
+        has_fields_of(first, like);
+    }
     for (name, field) in sample.as_object().into_iter().flatten() {
         has_fields_of(&document[name], field);
     }

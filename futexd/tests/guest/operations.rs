@@ -28,11 +28,12 @@ fn waitv(word: Word) -> [usize; 3] {
 }
 
 fn every_waking_operation_is_handled() {
+    type Setup = fn(Word);
     type Step = fn(Word, Word) -> i64;
     let wait: Step = |a, _| futex(a, FUTEX_WAIT, [0; 4]);
     let wake: Step = |a, _| futex::wake(a, 1);
-    let nothing: fn(Word) = |_| {};
-    let operations: [(&str, fn(Word), Step, Step); 13] = [
+    let nothing: Setup = |_| {};
+    let operations: [(&str, Setup, Step, Step); 13] = [
         ("wake", nothing, wait, wake),
         (
             "shared",
@@ -109,7 +110,11 @@ fn wake_through_io_uring(word: Word) -> i64 {
 }
 
 fn a_32_bit_program_is_handled() {
-    let program = sched::compile("cc", "-m32 -O1 -static -nostdlib -fno-pie -no-pie", "compat.c");
+    let program = crate::common::compile(
+        "cc",
+        "-m32 -O1 -static -nostdlib -fno-pie -no-pie",
+        "guest/programs/compat.c",
+    );
     let (stats, _) = sched::run("--always", &Command::new(&program));
     assert_eq!(stats["migrate"]["futex_wakes"], 20);
 }

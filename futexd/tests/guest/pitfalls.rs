@@ -205,7 +205,7 @@ fn a_lock_holders_boost_is_bounded_and_charged() {
 
 fn another_scheduler_is_named() {
     let clang = if which::which("clang-22").is_ok() { "clang-22" } else { "clang" };
-    let file = sched::compile(clang, "-target bpf -O2 -g -c", "rival.c");
+    let file = compile(clang, "-target bpf -O2 -g -c", "guest/programs/rival.c");
     let mut object = ObjectBuilder::default().open_file(&file).unwrap().load().unwrap();
     let _link = object.maps_mut().find(|map| map.name() == "rival").unwrap().attach_struct_ops().unwrap();
     refuses(

@@ -133,11 +133,3 @@ pub fn run_workload(options: &str, arguments: &str) -> Counters {
     assert!(output.starts_with(b"result ok"));
     Counters(stats["migrate"].take())
 }
-
-/// Compiles one of the programs in `programs/`, and returns the output file.
-pub fn compile(compiler: &str, flags: &str, name: &str) -> tempfile::TempPath {
-    let output = NamedTempFile::new().unwrap().into_temp_path();
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/guest/programs").join(name);
-    succeeds(Command::new(compiler).args(flags.split(' ')).arg(source).arg("-o").arg(&output));
-    output
-}

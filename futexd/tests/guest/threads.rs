@@ -39,11 +39,9 @@ pub fn nice(level: i32) {
 }
 
 pub fn real_time() {
+    let priority = libc::sched_param { sched_priority: 10 };
     // SAFETY: the parameter is a valid `sched_param`.
-    assert_eq!(
-        unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &libc::sched_param { sched_priority: 10 }) },
-        0
-    );
+    assert_eq!(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) }, 0);
 }
 
 pub fn spin_for(time: Duration) {
@@ -110,12 +108,9 @@ impl Looper {
     }
 
     fn cpu_time(&self) -> f64 {
-        let mut clock = 0;
+        let (thread, mut clock) = (self.thread.as_ref().unwrap().as_pthread_t(), 0);
         // SAFETY: the thread has not been joined, and `clock` is a valid place for the result.
-        assert_eq!(
-            unsafe { libc::pthread_getcpuclockid(self.thread.as_ref().unwrap().as_pthread_t(), &mut clock) },
-            0
-        );
+        assert_eq!(unsafe { libc::pthread_getcpuclockid(thread, &mut clock) }, 0);
         Duration::from(clock_gettime(ClockId::from_raw(clock)).unwrap()).as_secs_f64()
     }
 }

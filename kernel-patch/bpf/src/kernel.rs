@@ -10,8 +10,8 @@ use core::ptr::NonNull;
 
 use futexd_policy::Word;
 use futexd_policy::state::QueueId;
-use futexd_policy::syscall::Registers;
 use futexd_policy::task::Task as TaskState;
+use futexd_syscall::{COMPAT_CODE_SEGMENT, Registers};
 
 /// `SCX_ENQ_WAKEUP`
 pub const ENQUEUE_WAKEUP: u64 = 1;
@@ -21,8 +21,6 @@ const DSQ_LOCAL: u64 = 1 << 63 | 2;
 /// `SCX_KICK_IDLE` and `SCX_KICK_PREEMPT`
 const KICK_IDLE: u64 = 1;
 const KICK_PREEMPT: u64 = 2;
-/// `__USER32_CS`
-const COMPAT_CODE_SEGMENT: u64 = 0x23;
 
 /// A `task_struct`, for the length of one callback.
 #[derive(Clone, Copy)]

@@ -5,9 +5,9 @@ use futexd_policy::counters::Counter;
 use futexd_policy::futex::{Futex, Key};
 use futexd_policy::membership::Site;
 use futexd_policy::state::{Cpu, QueueId};
-use futexd_policy::syscall::{Call, Registers};
 use futexd_policy::task::Task as TaskState;
 use futexd_policy::wake::{HotCpu, Mode, Placement, Wake};
+use futexd_syscall::{Call, Registers};
 
 use crate::kernel::{self, Task};
 use crate::{STATE, count, place, target};

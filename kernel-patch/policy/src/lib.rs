@@ -4,7 +4,7 @@
 //! callbacks gather the facts, ask here, and carry out the answer. Times are nanoseconds, and the
 //! clocks of two CPUs may differ slightly.
 //!
-//! To follow a futex wake, read [`syscall`] (is it one?), [`wake`] (where does the thread go?), and
+//! To follow a futex wake, read [`futexd_syscall`] (is it one?), [`wake`] (where does the thread go?), and
 //! then [`handoff`] and [`convoy`] (what has this futex taught us?). [`fair`] and [`balance`]
 //! schedule everything else.
 
@@ -20,7 +20,6 @@ pub mod handoff;
 pub mod membership;
 pub mod slice;
 pub mod state;
-pub mod syscall;
 pub mod task;
 pub mod wake;
 mod word;

@@ -1,7 +1,8 @@
 //! Which lock a thread contends for, and whether it is busy with that lock right now.
 
+use futexd_syscall::Registers;
+
 use crate::futex::Key;
-use crate::syscall::Registers;
 use crate::{MS, Word};
 
 /// A thread belongs to a lock for this much CPU time after it was last seen at it.

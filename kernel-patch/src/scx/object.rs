@@ -10,11 +10,10 @@ use futexd_policy::task::Task;
 use libbpf_rs::{ErrorKind, Link, MapCore, MapFlags, MapMut, ObjectBuilder, OpenObject, PrintLevel};
 use memmap2::{MmapOptions, MmapRaw};
 use nix::time::{ClockId, clock_getres};
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::Options;
 use super::support::{self, Obstacle};
-use crate::{Mode, Target, cgroup};
+use crate::{Mode, Target, cgroup, open_process};
 
 static CODE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/scheduler.o"));
 const OPS_MAP: &str = "futexd_ops";
@@ -108,14 +107,6 @@ fn set_watchdog(open: &mut OpenObject, watchdog: Duration) -> Result<()> {
     let member: Option<&mut [u8; 4]> = ops.initial_value_mut().and_then(|table| table.first_chunk_mut());
     *member.context("the ops table is empty")? = milliseconds.to_ne_bytes();
     Ok(())
-}
-
-/// A descriptor names the process in any PID namespace, and never a later one with its number.
-fn open_process(pid: u32) -> Result<OwnedFd> {
-    let id: Option<Pid> = i32::try_from(pid).ok().and_then(Pid::from_raw);
-    id.and_then(|id| pidfd_open(id, PidfdFlags::empty()).ok()).with_context(|| {
-        format!("there is no process {pid}; give the ID of a running process, not of a thread")
-    })
 }
 
 fn mark_root(object: &mut libbpf_rs::Object, root: &OwnedFd) -> Result<()> {

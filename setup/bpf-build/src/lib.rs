@@ -7,16 +7,13 @@ mod toolchain;
 
 use std::env;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::{Command, ExitCode, Output};
 
 use anyhow::{Context, Result, ensure};
 
 pub use toolchain::Toolchain;
 
 const TARGET: &str = "bpfel-unknown-none";
-/// The BPF instruction set. LLVM takes atomic loads only from version 4 on, which Linux 6.6 added.
-/// Relaxed ones still become plain loads, so nothing newer than that is needed.
-const CPU: &str = "v4";
 
 impl Toolchain {
     /// Compiles the workspace's library `package` and its dependencies to one bitcode file.
@@ -27,11 +24,13 @@ impl Toolchain {
         for name in ["CARGO_ENCODED_RUSTFLAGS", "RUSTFLAGS", "RUSTC_WORKSPACE_WRAPPER", "RUSTC_WRAPPER"] {
             cargo.env_remove(name);
         }
+        // aya-ebpf uses unstable features.
         cargo
+            .env("RUSTC_BOOTSTRAP", "1")
             .args(["--package", package, "--lib", "--crate-type", "staticlib"])
             .args(["--target", TARGET, "--profile", "bpf", "--target-dir"])
             .arg(out_dir()?.join("target"))
-            .args(["--", "-C", &format!("target-cpu={CPU}")])
+            .args(["--", "-C", &format!("target-cpu={}", self.cpu)])
             .arg(format!("--emit=llvm-bc={}", bitcode.display()));
         run(&mut cargo)?;
         Ok(bitcode)
@@ -44,7 +43,7 @@ impl Toolchain {
             .args([
                 "-target",
                 "bpfel",
-                &format!("-mcpu={CPU}"),
+                &format!("-mcpu={}", self.cpu),
                 "-O2",
                 "-g",
                 "-Wall",
@@ -62,11 +61,28 @@ impl Toolchain {
     /// Links bitcode into `$OUT_DIR/name`, keeping only `exports` and what they use.
     pub fn link(&self, inputs: &[PathBuf], exports: &[String], name: &str) -> Result<()> {
         run(Command::new(&self.linker)
-            .args(["--btf", "--cpu", CPU, "-O3", "--disable-memory-builtins", "--export", &exports.join(",")])
+            .args([
+                "--btf",
+                "--cpu",
+                self.cpu,
+                "-O3",
+                "--disable-memory-builtins",
+                "--export",
+                &exports.join(","),
+            ])
+            // There is no `memset` to call, and without this LLVM would not expand even a short one.
+            .arg("--disable-expand-memcpy-in-order")
             .args(inputs)
             .arg("-o")
             .arg(out_dir()?.join(name)))
     }
+}
+
+/// The `main` of a build script. It reruns when one of `sources` changes, and fails with a short message.
+pub fn main(sources: &[&str], cpu: &'static str, build: fn(&Toolchain) -> Result<()>) -> ExitCode {
+    sources.iter().for_each(|source| println!("cargo::rerun-if-changed={source}"));
+    let built: Result<()> = Toolchain::find(cpu).and_then(|toolchain| build(&toolchain));
+    built.inspect_err(|error| eprintln!("{error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
 fn out_dir() -> Result<PathBuf> {

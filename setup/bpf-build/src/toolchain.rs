@@ -15,6 +15,8 @@ const REMEDY: &str = "run `make setup` in futexd's source folder";
 #[derive(Debug)]
 pub struct Toolchain {
     rust: Rust,
+    /// The version of the BPF instruction set.
+    pub(crate) cpu: &'static str,
     pub(crate) clang: PathBuf,
     pub(crate) linker: PathBuf,
 }
@@ -29,7 +31,7 @@ enum Rust {
 
 impl Toolchain {
     /// Looks in the folder that `setup/install` fills, and then on `PATH`.
-    pub fn find() -> Result<Self> {
+    pub(crate) fn find(cpu: &'static str) -> Result<Self> {
         println!("cargo::rerun-if-env-changed=FUTEXD_CACHE");
         let private: PathBuf = cache().join("toolchain");
         let usr: PathBuf = private.join("rustc/usr");
@@ -44,6 +46,7 @@ impl Toolchain {
         let first = |names: [OsString; 2]| names.into_iter().find_map(|name| which::which(name).ok());
         Ok(Self {
             rust,
+            cpu,
             clang: first(["clang-22".into(), "clang".into()])
                 .with_context(|| format!("clang is missing; {REMEDY}"))?,
             linker: first([private.join("bin/bpf-linker").into(), "bpf-linker".into()])

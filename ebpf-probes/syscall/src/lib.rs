@@ -1,8 +1,13 @@
 //! Recognises futex calls in a task's saved registers.
 //!
-//! The kernel asks where to wake a task while the waker is still inside its system call, and the
-//! sleeper is inside its own. Their saved registers therefore say everything, and the scheduler needs
-//! no tracepoint, which would slow every system call on the machine. The numbers are x86's.
+//! A task's registers stay saved for as long as it is inside a system call, so any hook can tell
+//! what it is doing without having seen the call begin. The numbers are x86's.
+
+#![cfg_attr(not(test), no_std)]
+#![forbid(unsafe_code)]
+
+/// `__USER32_CS`, the code segment of a task that runs 32-bit code.
+pub const COMPAT_CODE_SEGMENT: u64 = 0x23;
 
 /// The registers that a task entered the kernel with.
 #[derive(Debug, Clone, Copy)]
@@ -57,6 +62,32 @@ const WAIT_REQUEUE_PI: u64 = 11;
 const CMP_REQUEUE_PI: u64 = 12;
 const LOCK_PI2: u64 = 13;
 
+/// The second and third arguments of `futex(2)`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Operation {
+    /// The command and its flags.
+    pub code: u32,
+    /// For a wait, the value that the futex is expected to have.
+    pub value: u32,
+}
+
+impl Operation {
+    /// Whether it takes a priority-inheritance lock.
+    pub fn locks_pi(self) -> bool {
+        matches!(u64::from(self.code) & COMMAND_MASK, LOCK_PI | LOCK_PI2)
+    }
+
+    /// Whether it is the plain `FUTEX_WAIT`.
+    pub fn is_plain_wait(self) -> bool {
+        u64::from(self.code) & COMMAND_MASK == WAIT
+    }
+
+    /// Whether only this process can wake it.
+    pub fn is_private(self) -> bool {
+        self.code & 128 != 0
+    }
+}
+
 impl Registers {
     /// The futex call that the task is in, if any.
     #[inline(always)]
@@ -74,6 +105,22 @@ impl Registers {
             (FUTEX2_WAKE | FUTEX2_REQUEUE, _) => Some(wake),
             _ => None,
         }
+    }
+
+    /// Whether the call is `futex_waitv`, whose address is that of a list.
+    #[inline(always)]
+    pub fn waits_on_list(&self) -> bool {
+        self.number as u32 == FUTEX_WAITV
+    }
+
+    /// The operation with its flags, and the expected value, if the call is `futex(2)` itself.
+    #[inline(always)]
+    pub fn operation(&self) -> Option<Operation> {
+        let is_futex = matches!(
+            (self.number as u32, self.compat),
+            (FUTEX, false) | (FUTEX_COMPAT | FUTEX_TIME64_COMPAT, true)
+        );
+        is_futex.then_some(Operation { code: self.args[1] as u32, value: self.args[2] as u32 })
     }
 
     /// Given that this task is waking a futex waiter: whether it asked to, and if so whether it may

@@ -1,0 +1,229 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Reads the kernel's structures.
+//!
+//! Pointers that the verifier has typed are read directly, at offsets that it sees as constants. Walks
+//! of unknown length go through a helper, and happen once for each thread.
+
+use core::ffi::c_void;
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
+
+use aya_ebpf::helpers::bpf_probe_read_user;
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
+use aya_ebpf::helpers::generated::{
+    bpf_get_current_task_btf, bpf_get_smp_processor_id, bpf_ktime_get_ns, bpf_task_pt_regs,
+};
+use futexd_probe_abi::Image;
+use futexd_syscall::{COMPAT_CODE_SEGMENT, Registers};
+
+use crate::maps::config;
+
+/// How far up the process tree and the cgroup tree a walk goes.
+const MAX_DEPTH: u32 = 48;
+/// `MAX_PID_NS_LEVEL`, and the size of a `struct upid`, which is an ID and then its namespace.
+const MAX_PID_LEVEL: u32 = 32;
+const UPID_BYTES: u64 = 16;
+
+/// A `task_struct`.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Task(NonNull<c_void>);
+
+/// A `pt_regs`. Its layout is part of x86-64's ptrace ABI.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Regs(NonNull<c_void>);
+
+#[inline(always)]
+fn field<T: Copy>(object: NonNull<c_void>, offset: u32) -> T {
+    // SAFETY: the verifier checks the offset against the object's type, and a fault reads as zero.
+    unsafe { object.byte_add(offset as usize).cast::<T>().read() }
+}
+
+/// Reads kernel memory that the verifier knows nothing about. A bad address reads as zero.
+#[inline(always)]
+fn peek<T: Copy>(base: u64, offset: u32) -> T {
+    let mut value = MaybeUninit::<T>::uninit();
+    // SAFETY: the helper survives any address and fills `value` either way, and `T` is always made of
+    // integers. Not testing its result spares the verifier a branch at each step of a walk.
+    unsafe {
+        bpf_probe_read_kernel(
+            value.as_mut_ptr().cast(),
+            size_of::<T>() as u32,
+            (base + u64::from(offset)) as *const c_void,
+        );
+        value.assume_init()
+    }
+}
+
+#[inline(always)]
+pub fn read_user(address: u64) -> Option<u64> {
+    // SAFETY: the helper survives any address.
+    unsafe { bpf_probe_read_user(address as *const u64) }.ok()
+}
+
+#[inline(always)]
+pub fn now() -> u64 {
+    // SAFETY: the helper has no preconditions.
+    unsafe { bpf_ktime_get_ns() }
+}
+
+#[inline(always)]
+pub fn this_cpu() -> u32 {
+    // SAFETY: the helper has no preconditions.
+    unsafe { bpf_get_smp_processor_id() }
+}
+
+impl Regs {
+    #[inline(always)]
+    pub fn read(self) -> Registers {
+        let compat: bool = u64::from(field::<u16>(self.0, 136)) == COMPAT_CODE_SEGMENT;
+        // bx and cx, or di and si; then dx.
+        let (first, second) = if compat {
+            (field(self.0, 40), field(self.0, 88))
+        } else {
+            (field(self.0, 112), field(self.0, 104))
+        };
+        Registers {
+            number: field(self.0, 120),
+            compat,
+            ip: field(self.0, 128),
+            args: [first, second, field(self.0, 96)],
+        }
+    }
+
+    #[inline(always)]
+    pub fn sp(self) -> u64 {
+        field(self.0, 152)
+    }
+
+    #[inline(always)]
+    pub fn bp(self) -> u64 {
+        field(self.0, 32)
+    }
+}
+
+impl Task {
+    #[inline(always)]
+    pub fn current() -> Self {
+        // SAFETY: the helper has no preconditions, and there is always a current task.
+        Self(unsafe { NonNull::new_unchecked(bpf_get_current_task_btf().cast()) })
+    }
+
+    #[inline(always)]
+    pub fn as_ptr(self) -> *mut c_void {
+        self.0.as_ptr()
+    }
+
+    #[inline(always)]
+    pub fn regs(self) -> Regs {
+        // SAFETY: the helper takes any task, and returns a place on its kernel stack.
+        Regs(unsafe { NonNull::new_unchecked(bpf_task_pt_regs(self.as_ptr().cast()) as *mut c_void) })
+    }
+
+    #[inline(always)]
+    pub fn is_asleep(self) -> bool {
+        field::<u32>(self.0, config!(offsets.task_state)) != 0
+    }
+
+    #[inline(always)]
+    pub fn comm(self) -> [u8; 16] {
+        peek(self.as_ptr() as u64, config!(offsets.task_comm))
+    }
+
+    /// The stamp of its image; zero for a kernel thread.
+    #[inline(always)]
+    pub fn stamp(self) -> u32 {
+        let mm: Option<NonNull<c_void>> = field(self.0, config!(offsets.task_mm));
+        mm.map_or(0, |mm| Image::stamp(field(mm, config!(offsets.mm_start_stack))))
+    }
+
+    /// The address of its `css_set`, which changes when it moves to another cgroup.
+    #[inline(always)]
+    pub fn cgroups(self) -> u64 {
+        field(self.0, config!(offsets.task_cgroups))
+    }
+
+    #[inline(always)]
+    pub fn address(self) -> TaskAddress {
+        TaskAddress(self.as_ptr() as u64)
+    }
+}
+
+/// A `task_struct` on a walk.
+#[derive(Clone, Copy)]
+pub struct TaskAddress(u64);
+
+impl TaskAddress {
+    #[inline(always)]
+    fn pid_struct(self) -> u64 {
+        peek(self.0, config!(offsets.task_thread_pid))
+    }
+
+    #[inline(always)]
+    pub fn leader(self) -> Self {
+        Self(peek(self.0, config!(offsets.task_group_leader)))
+    }
+
+    /// The level of futexd's PID namespace, if the task is in or below it.
+    #[inline(always)]
+    pub fn level_of_our_namespace(self) -> Option<u32> {
+        let mut namespace: u64 = 0;
+        let pid: u64 = self.pid_struct();
+        let deepest: u32 = peek(pid, config!(offsets.pid_level));
+        (0..MAX_PID_LEVEL + 1).take_while(|level| *level <= deepest).find(|level| {
+            namespace = peek(pid + u64::from(*level) * UPID_BYTES + 8, config!(offsets.pid_numbers));
+            u64::from(peek::<u32>(namespace, config!(offsets.pid_namespace_inum))) == config!(pid_namespace)
+        })?;
+        // This equals the loop's counter, but as that the verifier would check what follows 33 times.
+        Some(peek(namespace, config!(offsets.pid_namespace_level)))
+    }
+
+    /// Its ID in the namespace at `level`; zero if it is not that deep.
+    #[inline(always)]
+    pub fn id(self, level: u32) -> u32 {
+        let pid: u64 = self.pid_struct();
+        let deepest: u32 = peek(pid, config!(offsets.pid_level));
+        if level > deepest {
+            0
+        } else {
+            peek(pid + u64::from(level) * UPID_BYTES, config!(offsets.pid_numbers))
+        }
+    }
+
+    /// Its ID as it sees it.
+    #[inline(always)]
+    pub fn own_id(self) -> u32 {
+        self.id(peek(self.pid_struct(), config!(offsets.pid_level)))
+    }
+
+    /// Whether its process is `root`, or descends from it.
+    #[inline(always)]
+    pub fn descends_from(mut self, root: u32, level: u32) -> bool {
+        for _ in 0..MAX_DEPTH {
+            match self.leader().id(level) {
+                0 => return false,
+                id if id == root => return true,
+                _ => self = Self(peek(self.0, config!(offsets.task_real_parent))),
+            }
+        }
+        false
+    }
+
+    /// Whether it is in or below the cgroup `id`.
+    #[inline(always)]
+    pub fn is_in_cgroup(self, id: u64) -> bool {
+        let mut group: u64 =
+            peek(peek(self.0, config!(offsets.task_cgroups)), config!(offsets.css_set_dfl_cgrp));
+        for _ in 0..MAX_DEPTH {
+            if group == 0
+                || peek::<u64>(peek(group, config!(offsets.cgroup_kn)), config!(offsets.kernfs_node_id)) == id
+            {
+                return group != 0;
+            }
+            // A cgroup begins with its own `cgroup_subsys_state`, so the parent's is the parent.
+            group = peek(group, config!(offsets.cgroup_parent));
+        }
+        false
+    }
+}

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The programs that watch futex waits and wakes. They observe, and never decide.
+//!
+//! A wait is seen at the start and the end of its system call: through trampolines on the futex
+//! functions where the kernel has them, else through the raw system-call tracepoints. A wake is seen
+//! where the scheduler wakes the waiter. That names both threads, whichever operation and address
+//! the waker used, and a call that wakes nobody costs almost nothing.
+//!
+//! The crate also compiles for the host, where it is linted but never linked.
+
+#![no_std]
+#![cfg_attr(target_arch = "bpf", feature(core_intrinsics))]
+#![cfg_attr(target_arch = "bpf", allow(internal_features, reason = "BPF has no stable atomic addition"))]
+#![allow(missing_docs, reason = "aya's macros make the programs public")]
+
+mod kernel;
+mod maps;
+mod sample;
+mod thread;
+mod wait;
+
+use core::ffi::c_void;
+
+use aya_ebpf::EbpfContext;
+use aya_ebpf::macros::{btf_tracepoint, fentry, fexit};
+use aya_ebpf::programs::{BtfTracePointContext, FEntryContext, FExitContext};
+
+use kernel::{Regs, Task};
+
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "license")]
+static LICENSE: [u8; 4] = *b"GPL\0";
+
+/// Argument `index` of the hook.
+#[inline(always)]
+fn argument<T: Copy>(context: *mut c_void, index: usize) -> T {
+    // SAFETY: a tracing program's context is an array of 64-bit arguments, and the verifier checks
+    // the index and the use of the value against the hook's type.
+    unsafe { context.cast::<u64>().add(index).cast::<T>().read() }
+}
+
+// Both kinds of hook get the saved registers first, and the result second.
+
+#[fentry]
+fn function_enter(context: FEntryContext) -> u32 {
+    wait::begin(argument::<Regs>(context.as_ptr(), 0));
+    0
+}
+
+#[fexit]
+fn function_exit(context: FExitContext) -> u32 {
+    wait::end(&context, argument(context.as_ptr(), 0), argument(context.as_ptr(), 1));
+    0
+}
+
+#[btf_tracepoint]
+fn syscall_enter(context: BtfTracePointContext) -> u32 {
+    wait::begin(argument::<Regs>(context.as_ptr(), 0));
+    0
+}
+
+#[btf_tracepoint]
+fn syscall_exit(context: BtfTracePointContext) -> u32 {
+    wait::end(&context, argument(context.as_ptr(), 0), argument(context.as_ptr(), 1));
+    0
+}
+
+#[btf_tracepoint]
+fn waking(context: BtfTracePointContext) -> u32 {
+    wait::wake(argument::<Task>(context.as_ptr(), 0));
+    0
+}
+
+/// Lists the threads that are asleep in a futex wait. Its context is a `bpf_iter__task`.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "iter/task")]
+extern "C" fn blocked(context: *mut c_void) -> u32 {
+    if let Some(task) = argument::<Option<Task>>(context, 1) {
+        // The first member of `bpf_iter_meta` is the file to write to.
+        sample::list_if_blocked(argument(argument(context, 0), 0), task);
+    }
+    0
+}
+
+/// Nothing here can panic. If that changes, the verifier rejects this endless loop.
+#[cfg(target_arch = "bpf")]
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
+    loop {}
+}

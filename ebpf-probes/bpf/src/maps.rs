@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The maps and the globals.
+
+use core::ptr;
+
+use aya_ebpf::Global;
+use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST, bpf_map_type};
+use aya_ebpf::helpers::generated::bpf_task_storage_get;
+use aya_ebpf::macros::{btf_map, map};
+use aya_ebpf::maps::{HashMap, PerCpuArray, RingBuf};
+use futexd_probe_abi::{Config, Key, MAX_CPUS, MAX_LOCKS, Stats, Totals};
+
+use crate::kernel::Task;
+use crate::thread::Thread;
+
+// SAFETY: both types are made of integers, for which zero is valid.
+const ZEROS: (Config, Stats) = unsafe { core::mem::zeroed() };
+
+/// It is read-only once loaded, so the verifier treats each field as a constant.
+#[unsafe(no_mangle)]
+pub static CONFIG: Global<Config> = Global::new(ZEROS.0);
+/// The last-level cache of each CPU.
+#[unsafe(no_mangle)]
+static LLCS: Global<[u16; MAX_CPUS]> = Global::new([0; MAX_CPUS]);
+/// Too large for BPF's stack.
+static NO_STATS: Stats = ZEROS.1;
+
+#[map]
+static LOCKS: HashMap<Key, Stats> = HashMap::with_max_entries(MAX_LOCKS, 0);
+#[map]
+pub static SAMPLES: RingBuf = RingBuf::with_byte_size(8 << 20, 0);
+#[map]
+static TOTALS: PerCpuArray<Totals> = PerCpuArray::with_max_entries(1, 0);
+#[btf_map]
+static TASKS: TaskStorage =
+    TaskStorage { r#type: ptr::null(), key: ptr::null(), value: ptr::null(), map_flags: ptr::null() };
+
+/// aya has no type for task storage. The loader reads this definition from BTF, as libbpf would.
+#[repr(C)]
+struct TaskStorage {
+    r#type: *const [i32; bpf_map_type::BPF_MAP_TYPE_TASK_STORAGE as usize],
+    key: *const i32,
+    value: *const Thread,
+    map_flags: *const [i32; BPF_F_NO_PREALLOC as usize],
+}
+
+// SAFETY: the pointers only carry types, and are never followed.
+unsafe impl Sync for TaskStorage {}
+
+/// Reads one field of [`CONFIG`].
+macro_rules! config {
+    ($($field:ident).+) => {
+        // SAFETY: `Global` is transparent and initialised. The read is volatile because the loader
+        // replaces the value that the compiler knows.
+        unsafe { (&raw const (*(&raw const $crate::maps::CONFIG).cast::<futexd_probe_abi::Config>()).$($field).+).read_volatile() }
+    };
+}
+pub(crate) use config;
+
+#[inline(always)]
+pub fn llc(cpu: u32) -> u16 {
+    // SAFETY: as in `config!`, and the index is within the array.
+    unsafe { (&raw const LLCS).cast::<u16>().add(cpu as usize % MAX_CPUS).read_volatile() }
+}
+
+// The references below are `mut` although other CPUs use the same memory. BPF has no undefined
+// behaviour to fall into: a race costs at most a lost update, so what must be exact goes through `add`.
+
+#[inline(always)]
+pub fn thread(task: Task, create: bool) -> Option<&'static mut Thread> {
+    let map = (&raw const TASKS).cast_mut().cast();
+    // SAFETY: the helper returns null, or storage of this type that lasts as long as the program runs.
+    unsafe {
+        bpf_task_storage_get(map, task.as_ptr().cast(), ptr::null_mut(), create.into())
+            .cast::<Thread>()
+            .as_mut()
+    }
+}
+
+#[inline(always)]
+pub fn lock(key: &Key) -> Option<&'static mut Stats> {
+    // SAFETY: the table is preallocated, so the memory stays valid even if the loader evicts the entry.
+    LOCKS.get_ptr_mut(key).map(|stats| unsafe { &mut *stats })
+}
+
+#[inline(always)]
+pub fn lock_or_new(key: &Key) -> Option<&'static mut Stats> {
+    lock(key).or_else(|| {
+        // If another CPU has just inserted it, the second lookup finds that.
+        #[expect(clippy::needless_borrows_for_generic_args, reason = "a copy would not fit on the stack")]
+        let _ = LOCKS.insert(key, &NO_STATS, BPF_NOEXIST.into());
+        lock(key)
+    })
+}
+
+#[inline(always)]
+pub fn totals() -> Option<&'static mut Totals> {
+    // SAFETY: an array's element is always there.
+    TOTALS.get_ptr_mut(0).map(|totals| unsafe { &mut *totals })
+}
+
+/// Adds atomically. Relaxed is enough for a count that publishes nothing.
+#[inline(always)]
+pub fn add(count: &mut u64, amount: u64) {
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: the pointer comes from a reference, so it is valid and aligned.
+    unsafe {
+        core::intrinsics::atomic_xadd::<u64, u64, { core::intrinsics::AtomicOrdering::Relaxed }>(
+            count, amount,
+        );
+    }
+    #[cfg(not(target_arch = "bpf"))]
+    {
+        *count = count.wrapping_add(amount);
+    }
+}

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The life of one wait: it begins, another thread wakes it, and it ends.
+
+use aya_ebpf::EbpfContext;
+use aya_log_ebpf::warn;
+use futexd_probe_abi::{Key, MAX_LOCKS, Sample, Stats, histogram};
+use futexd_syscall::{Call, Registers};
+
+use crate::kernel::{self, Regs, Task};
+use crate::maps::{self, add};
+use crate::sample;
+use crate::thread::Thread;
+
+const EAGAIN: i64 = -11;
+const ETIMEDOUT: i64 = -110;
+/// `EINTR`, and the kernel's own codes for a call that a signal has cut short.
+const EINTR: i64 = -4;
+const ERESTART_RESTARTBLOCK: i64 = -516;
+const ERESTARTSYS: i64 = -512;
+/// The size of a `struct futex_waitv`, and where its address is.
+const WAITV_BYTES: u64 = 24;
+const WAITV_ADDRESS: u64 = 8;
+/// How long a lead the lock-hot CPU can build, which bounds how long a change takes to show.
+const MAX_VOTES: u64 = 64;
+
+/// The address of futex `index` of a wait call whose first argument is `address`.
+#[inline(always)]
+fn futex_address(registers: &Registers, address: u64, index: u64) -> u64 {
+    if registers.waits_on_list() {
+        kernel::read_user(address + index * WAITV_BYTES + WAITV_ADDRESS).unwrap_or(address)
+    } else {
+        address
+    }
+}
+
+#[inline(always)]
+pub fn begin(regs: Regs) {
+    let registers: Registers = regs.read();
+    let Some(Call::Wait { address }) = registers.futex_call() else { return };
+    let task = Task::current();
+    let Some(thread) = Thread::of(task) else {
+        drop_wait();
+        return;
+    };
+    if !thread.is_traced() {
+        return;
+    }
+    thread.address = futex_address(&registers, address, 0);
+    thread.waker_cpu = 0;
+    if thread.announced == 0 {
+        thread.announced = 1;
+        sample::announce(task, thread);
+    }
+    let stats: Option<&mut Stats> = maps::lock_or_new(&thread.key());
+    thread.counted = stats.is_some().into();
+    if let Some(stats) = stats {
+        add(&mut stats.waiters, 1);
+        stats.peak_waiters = stats.peak_waiters.max(stats.waiters);
+    }
+    thread.since = kernel::now();
+}
+
+/// The scheduler wakes `wakee`, in the context of whatever caused that.
+#[inline(always)]
+pub fn wake(wakee: Task) {
+    let waker = Task::current();
+    if waker.regs().read().wakes_many().is_none() {
+        return;
+    }
+    let Some(waiter) = maps::thread(wakee, false).filter(|thread| thread.since != 0) else { return };
+    waiter.waker_cpu = kernel::this_cpu() + 1;
+    let key: Key = waiter.key();
+    let Some(stats) = maps::lock(&key) else { return };
+
+    // This holder answers for the time since the last release, once for each thread that waits. The
+    // wakee's whole wait would blame it for the holders before it too.
+    let now: u64 = kernel::now();
+    let caused: u64 =
+        now.saturating_sub(stats.woken_at.max(waiter.since)) * stats.waiters.clamp(1, MAX_LOCKS.into());
+    stats.woken_at = now;
+    if let Some(time) = sample::is_due(&mut stats.holder_sampler, caused, now)
+        && let Some(holder) = Thread::of(waker).filter(|holder| holder.is_traced())
+    {
+        sample::copy_stack(waker, holder, &key, Sample::HOLDER, time);
+    }
+}
+
+#[inline(always)]
+pub fn end(context: &impl EbpfContext, regs: Regs, result: i64) {
+    let registers: Registers = regs.read();
+    let Some(Call::Wait { address }) = registers.futex_call() else { return };
+    let task = Task::current();
+    let Some(thread) = maps::thread(task, false).filter(|thread| thread.since != 0) else { return };
+    let now: u64 = kernel::now();
+    let time: u64 = now.saturating_sub(core::mem::take(&mut thread.since));
+
+    let mut key: Key = thread.key();
+    let mut stats: Option<&mut Stats> = maps::lock_or_new(&key);
+    // The count is zero if the loader has evicted the entry meanwhile.
+    if let Some(stats) = stats.as_mut().filter(|stats| thread.counted != 0 && stats.waiters != 0) {
+        add(&mut stats.waiters, u64::MAX);
+    }
+    // `futex_waitv` returns the index of the futex that was woken.
+    if result > 0 {
+        key.address = futex_address(&registers, address, result as u64);
+        stats = maps::lock_or_new(&key);
+    }
+    let Some(stats) = stats else {
+        if drop_wait() == 1 {
+            warn!(context, "the kernel's table of {} futexes was full", MAX_LOCKS);
+        }
+        return;
+    };
+
+    let (role, weight) = match result {
+        0.. => {
+            count_wait(stats, time, thread.waker_cpu);
+            (Sample::WAITER, time)
+        }
+        EAGAIN => {
+            add(&mut stats.retries, 1);
+            (Sample::CUT_SHORT, 0)
+        }
+        ETIMEDOUT | EINTR | ERESTART_RESTARTBLOCK..=ERESTARTSYS => {
+            add(if result == ETIMEDOUT { &mut stats.timeouts } else { &mut stats.interrupts }, 1);
+            add(&mut stats.cut_short_ns, time);
+            (Sample::CUT_SHORT, time)
+        }
+        // A mistake in the call, which never waited.
+        _ => return,
+    };
+    if let Some(time) = sample::is_due(&mut stats.waiter_sampler, weight, now) {
+        sample::copy_stack(task, thread, &key, role, time);
+    }
+}
+
+#[inline(always)]
+fn count_wait(stats: &mut Stats, time: u64, waker_cpu: u32) {
+    add(&mut stats.waits, 1);
+    add(&mut stats.wait_ns, time);
+    add(&mut stats.histogram[core::hint::black_box(histogram::bucket(time)) % histogram::BUCKETS], 1);
+    if time > stats.max_ns {
+        stats.max_ns = time;
+    }
+    let Some(from) = waker_cpu.checked_sub(1) else { return };
+    let to: u32 = kernel::this_cpu();
+    add(&mut stats.wakes, 1);
+    if from != to {
+        add(&mut stats.cross_cpu, 1);
+        if maps::llc(from) != maps::llc(to) {
+            add(&mut stats.cross_llc, 1);
+        }
+    }
+    if stats.hot_cpu == u64::from(from) || stats.hot_votes == 0 {
+        stats.hot_cpu = from.into();
+        stats.hot_votes = (stats.hot_votes + 1).min(MAX_VOTES);
+    } else {
+        stats.hot_votes -= 1;
+    }
+}
+
+/// Counts a wait that could not be recorded, and returns this CPU's count.
+#[inline(always)]
+fn drop_wait() -> u64 {
+    maps::totals().map_or(0, |totals| {
+        add(&mut totals.dropped_waits, 1);
+        totals.dropped_waits
+    })
+}

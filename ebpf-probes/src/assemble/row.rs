@@ -1,0 +1,192 @@
+//! Adds up the parts of one lock.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, HashMap};
+
+use bytemuck::Zeroable;
+use futexd_probe_abi::{Stats, histogram};
+
+use super::{Identity, Part, best_trace, blocked_shares, site, site_name};
+use crate::Text;
+use crate::ledger::{self, Entry, Ledger, Share, Trace};
+use crate::profile::{Bucket, Frame, Kind, Lock, Stack, Thread};
+use crate::stacks::Symbol;
+
+/// The sizes of glibc's objects whose futex is not their first word.
+const GLIBC_SIZES: [(Kind, usize); 3] = [(Kind::Condvar, 48), (Kind::Rwlock, 56), (Kind::Barrier, 32)];
+const MAX_THREADS: usize = 64;
+
+/// Stacks with their times. Those that differ only in addresses within a line are one.
+#[derive(Default)]
+struct Stacks<'a>(HashMap<(&'a [Frame], usize), f64>);
+
+impl<'a> Stacks<'a> {
+    fn add(&mut self, trace: &'a Trace, time: f64) {
+        *self.0.entry((&trace.frames, trace.class.library_frames)).or_default() += time;
+    }
+
+    /// Adds samples, scaled so that together they stand for `time`, which is known exactly.
+    fn spread(&mut self, shares: impl Iterator<Item = &'a Share> + Clone, time: f64) {
+        let sampled: u64 = shares.clone().map(|share| share.time).sum();
+        shares.for_each(|share| self.add(&share.trace, time * share.time as f64 / sampled.max(1) as f64));
+    }
+
+    fn heaviest(self, limit: usize) -> Vec<Stack> {
+        let mut stacks: Vec<_> =
+            self.0.into_iter().map(|(stack, time)| (Reverse(time as u64), stack)).collect();
+        stacks.sort();
+        let stack = |(Reverse(wait_ns), (frames, library_frames)): (_, (&[Frame], _))| Stack {
+            wait_ns,
+            library_frames,
+            frames: frames.to_vec(),
+        };
+        stacks.into_iter().take(limit).map(stack).collect()
+    }
+}
+
+pub fn build(
+    ledger: &Ledger,
+    kind: Kind,
+    identity: &Identity,
+    parts: &[Part<'_>],
+    max_stacks: usize,
+) -> Lock {
+    let mut lock = Lock { kind, ..Lock::default() };
+    let (mut stats, mut waiters, mut holders) = (Stats::zeroed(), Stacks::default(), Stacks::default());
+    for part in parts {
+        let entry: &Entry = part.entry;
+        entry.stats().for_each(|from| ledger::add_stats(&mut stats, from, part.woken, part.rest));
+        lock.wait_ns += part.wait_ns();
+
+        let ended: f64 =
+            (entry.stats().map(|stats| stats.wait_ns).sum::<u64>() + entry.inherited_ns) as f64 * part.woken;
+        let is_here = |share: &&Share| site(&share.trace) == part.site;
+        waiters.spread(entry.waiters.iter().filter(is_here), ended);
+        // A thread's own futex is also woken for other things than this lock.
+        let may_release = |share: &&Share| !share.trace.class.per_thread || share.trace.class.kind == kind;
+        holders.spread(entry.holders.iter().filter(may_release), ended);
+        add_threads(&mut lock.threads, &entry.threads, ended);
+
+        if let Some(blocked) = entry.blocked.as_ref().filter(|_| part.blocked > 0.0) {
+            lock.waiters_now += (blocked.count as f64 * part.blocked).round() as u64;
+            lock.blocked_ns = lock.blocked_ns.max(blocked.longest);
+            lock.deadlocked |= blocked.deadlocked;
+            blocked_shares(entry)
+                .iter()
+                .filter(is_here)
+                .for_each(|share| waiters.add(&share.trace, share.time as f64));
+            blocked.threads.iter().for_each(|thread| ledger::add_thread(&mut lock.threads, thread.clone()));
+            if let Some((owner, trace)) = &blocked.owner {
+                lock.owner = Some(*owner);
+                trace.iter().for_each(|trace| holders.add(trace, blocked.time as f64));
+            }
+        }
+    }
+    lock.threads.sort_by_key(|thread| (Reverse(thread.wait_ns + thread.caused_ns), thread.tid));
+    lock.threads.truncate(MAX_THREADS);
+
+    let main: &Part<'_> =
+        parts.iter().max_by_key(|part| (part.wait_ns(), Reverse(part.key))).unwrap_or(&parts[0]);
+    let (id, name, address) = match identity {
+        Identity::Site(image, name) => {
+            (format!("{}/{:x}/{name}", image.pid, image.stamp), name.clone(), None)
+        }
+        Identity::Address(key) => (
+            format!("{}/{:x}/{:x}", key.image.pid, key.image.stamp, key.address),
+            name(kind, main),
+            Some(key.address),
+        ),
+        Identity::Shared(at) => (
+            format!("{}:{}/{}/{:x}", at.device.0, at.device.1, at.inode, at.offset),
+            name(kind, main),
+            Some(main.key.address),
+        ),
+    };
+    let histogram: Vec<Bucket> = buckets(&stats);
+    Lock {
+        id: format!("{kind}/{id}").into(),
+        name,
+        pid: main.key.image.pid,
+        process: ledger.processes.get(&main.key.image).cloned().unwrap_or_default(),
+        pids: parts.iter().map(|part| part.key.image.pid).collect::<BTreeSet<u32>>().into_iter().collect(),
+        address: address.map(|address| format!("{address:#x}").into()),
+        waits: stats.waits,
+        p50_ns: quantile(&histogram, 0.5).min(stats.max_ns),
+        p99_ns: quantile(&histogram, 0.99).min(stats.max_ns),
+        max_ns: stats.max_ns,
+        histogram,
+        retries: stats.retries,
+        timeouts: stats.timeouts,
+        interrupts: stats.interrupts,
+        cut_short_ns: stats.cut_short_ns,
+        wakes: stats.wakes,
+        cross_cpu: stats.cross_cpu,
+        cross_llc: stats.cross_llc,
+        hot_cpu: (stats.wakes > 0).then_some(stats.hot_cpu as u32),
+        waiter_stacks: waiters.heaviest(max_stacks),
+        holder_stacks: holders.heaviest(max_stacks),
+        ..lock
+    }
+}
+
+/// Adds sampled threads, scaled so that their waits, and the waits that they caused, come to `time`.
+fn add_threads(to: &mut Vec<Thread>, from: &[Thread], time: f64) {
+    let scale = |field: fn(&Thread) -> u64| time / from.iter().map(field).sum::<u64>().max(1) as f64;
+    let (waited, caused) = (scale(|thread| thread.wait_ns), scale(|thread| thread.caused_ns));
+    for thread in from {
+        let (wait_ns, caused_ns) =
+            ((thread.wait_ns as f64 * waited) as u64, (thread.caused_ns as f64 * caused) as u64);
+        ledger::add_thread(to, Thread { wait_ns, caused_ns, ..thread.clone() });
+    }
+}
+
+fn name(kind: Kind, part: &Part<'_>) -> Text {
+    match &part.entry.symbol {
+        Some(Symbol { name, offset, size })
+            if *offset == 0 || size.is_some_and(|size| GLIBC_SIZES.contains(&(kind, size))) =>
+        {
+            name.clone()
+        }
+        Some(Symbol { name, offset, .. }) => format!("{name}+{offset:#x}").into(),
+        None => best_trace(part.entry)
+            .and_then(site_name)
+            .unwrap_or_else(|| format!("{:#x}", part.key.address).into()),
+    }
+}
+
+fn buckets(stats: &Stats) -> Vec<Bucket> {
+    let bucket = |(index, count): (usize, u64)| Bucket {
+        from_ns: histogram::start(index),
+        to_ns: histogram::start(index + 1),
+        count,
+    };
+    stats.histogram.into_iter().enumerate().filter(|(_, count)| *count > 0).map(bucket).collect()
+}
+
+/// The wait that `fraction` of all are shorter than, interpolated within its bucket.
+fn quantile(buckets: &[Bucket], fraction: f64) -> u64 {
+    let mut rank: f64 = buckets.iter().map(|bucket| bucket.count).sum::<u64>() as f64 * fraction;
+    for bucket in buckets {
+        if rank <= bucket.count as f64 {
+            return bucket.from_ns
+                + ((bucket.to_ns - bucket.from_ns) as f64 * rank / bucket.count as f64) as u64;
+        }
+        rank -= bucket.count as f64;
+    }
+    0
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quantiles_are_close_for_a_smooth_distribution() {
+        let mut stats = Stats::zeroed();
+        (1..=100_000).for_each(|wait| stats.histogram[histogram::bucket(wait * 1000)] += 1);
+        let buckets = buckets(&stats);
+        assert!(quantile(&buckets, 0.5).abs_diff(50_000_000) < 500_000);
+        assert!(quantile(&buckets, 0.99).abs_diff(99_000_000) < 1_000_000);
+        assert_eq!(quantile(&[], 0.5), 0);
+    }
+}

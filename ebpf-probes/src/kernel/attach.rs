@@ -1,0 +1,79 @@
+//! Attaches the programs to the cheapest hooks that the kernel allows. None needs tracefs.
+
+use anyhow::{Context, Result};
+use aya::programs::links::FdLink;
+use aya::programs::{BtfTracePoint, FEntry, FExit, Iter, Program, ProgramError};
+use aya::{Btf, Ebpf};
+
+use crate::Hook;
+
+/// The system calls that can wait. A kernel need not have any but the first.
+const WAIT_FUNCTIONS: [&str; 7] = [
+    "__x64_sys_futex",
+    "__x64_sys_futex_waitv",
+    "__x64_sys_futex_wait",
+    "__ia32_sys_futex",
+    "__ia32_sys_futex_time32",
+    "__ia32_sys_futex_waitv",
+    "__ia32_sys_futex_wait",
+];
+
+pub fn program<'a, T>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut T>
+where
+    &'a mut T: TryFrom<&'a mut Program, Error = ProgramError>,
+{
+    Ok(ebpf.program_mut(name).with_context(|| format!("the BPF object has no program {name}"))?.try_into()?)
+}
+
+/// Loads a program for `$target` and attaches it. The link keeps it alive, so it can be loaded again.
+macro_rules! link {
+    ($kind:ty, $ebpf:expr, $name:expr, $target:expr, $btf:expr) => {{
+        let program: &mut $kind = program($ebpf, $name)?;
+        program
+            .load($target, $btf)
+            .with_context(|| format!("the kernel rejected the probe for {}", $target))?;
+        let link = program.attach().and_then(|id| program.take_link(id));
+        program.unload()?;
+        FdLink::from(link.with_context(|| format!("cannot attach to {}", $target))?)
+    }};
+}
+
+/// Attaches everything, and returns the hook that was used for waits.
+pub fn all(ebpf: &mut Ebpf, btf: &Btf, wanted: Option<Hook>) -> Result<(Hook, Vec<FdLink>)> {
+    program::<Iter>(ebpf, "blocked")?.load("task", btf).context("the kernel rejected the task iterator")?;
+    let waking: FdLink = link!(BtfTracePoint, ebpf, "waking", "sched_waking", btf);
+    let (hook, mut links) = match wanted {
+        Some(Hook::Fentry) => (
+            Hook::Fentry,
+            functions(ebpf, btf).context("this kernel does not allow fentry; use --hook tracepoint")?,
+        ),
+        Some(Hook::Tracepoint) => (Hook::Tracepoint, tracepoints(ebpf, btf)?),
+        None => match functions(ebpf, btf) {
+            Ok(links) => (Hook::Fentry, links),
+            Err(_) => (Hook::Tracepoint, tracepoints(ebpf, btf)?),
+        },
+    };
+    links.push(waking);
+    Ok((hook, links))
+}
+
+// The end of a wait is hooked before its start, so that no wait is seen to begin and never to end.
+
+fn functions(ebpf: &mut Ebpf, btf: &Btf) -> Result<Vec<FdLink>> {
+    let exists = |name: &&str| {
+        *name == WAIT_FUNCTIONS[0] || btf.id_by_type_name_kind(name, aya_obj::btf::BtfKind::Func).is_ok()
+    };
+    let mut links: Vec<FdLink> = Vec::new();
+    for function in WAIT_FUNCTIONS.into_iter().filter(exists) {
+        links.push(link!(FExit, ebpf, "function_exit", function, btf));
+        links.push(link!(FEntry, ebpf, "function_enter", function, btf));
+    }
+    Ok(links)
+}
+
+fn tracepoints(ebpf: &mut Ebpf, btf: &Btf) -> Result<Vec<FdLink>> {
+    Ok(vec![
+        link!(BtfTracePoint, ebpf, "syscall_exit", "sys_exit", btf),
+        link!(BtfTracePoint, ebpf, "syscall_enter", "sys_enter", btf),
+    ])
+}

@@ -1,0 +1,114 @@
+//! The recording: one JSON document with a [`Profile`] in it. Its frames are named already, so it
+//! opens on any machine.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::advice;
+use crate::profile::Profile;
+
+const FORMAT: &str = "futexd-recording";
+const VERSION: u64 = 1;
+/// The largest file that is read. futexd's own are a few megabytes at most.
+const MAX_BYTES: u64 = 256 << 20;
+/// The format is named within this many bytes of the start.
+const HEAD_BYTES: u64 = 256;
+
+#[derive(Serialize, Deserialize)]
+struct Document<P> {
+    format: String,
+    version: u64,
+    profile: P,
+}
+
+/// The file's contents.
+pub fn encode(profile: &Profile) -> Result<Vec<u8>> {
+    let mut bytes: Vec<u8> =
+        serde_json::to_vec(&Document { format: FORMAT.to_owned(), version: VERSION, profile })?;
+    bytes.push(b'\n');
+    Ok(bytes)
+}
+
+/// Opens a recording.
+pub fn open(path: &Path) -> Result<Profile> {
+    let file = File::open(path)
+        .with_context(|| format!("cannot open {path:?}; give a file from `futexd record`"))?;
+    decode(file).with_context(|| format!("cannot read {path:?}"))
+}
+
+fn decode(mut file: impl Read) -> Result<Profile> {
+    let mut bytes: Vec<u8> = Vec::new();
+    file.by_ref().take(HEAD_BYTES).read_to_end(&mut bytes)?;
+    ensure!(!bytes.is_empty(), "it is empty; record it again");
+    ensure!(
+        String::from_utf8_lossy(&bytes).contains(FORMAT),
+        "it is not a futexd recording; give a file from `futexd record`"
+    );
+    file.take(MAX_BYTES).read_to_end(&mut bytes)?;
+    ensure!(
+        bytes.len() as u64 <= MAX_BYTES,
+        "it is larger than {} MiB, which no recording is",
+        MAX_BYTES >> 20
+    );
+    // An editor may have added a byte-order mark.
+    let json: &[u8] = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes);
+
+    let version: u64 = parse::<serde::de::IgnoredAny>(json)?.version;
+    ensure!(
+        version == VERSION,
+        "it has format version {version}, and this futexd reads {VERSION}; upgrade futexd"
+    );
+    let mut profile: Profile = parse(json)?.profile;
+    advice::advise(&mut profile);
+    Ok(profile)
+}
+
+fn parse<'a, P: Deserialize<'a>>(json: &'a [u8]) -> Result<Document<P>> {
+    match serde_json::from_slice(json) {
+        Ok(document) => Ok(document),
+        Err(error) if error.is_eof() => bail!("it is truncated after {} bytes; copy it again", json.len()),
+        // The message may quote the file.
+        Err(error) => bail!("it is damaged: {}; copy it again", crate::Text::from(error.to_string())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SAMPLE: &[u8] = include_bytes!("../samples/recording-v1.json");
+
+    fn error(bytes: &[u8]) -> String {
+        decode(bytes).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn the_released_sample_opens_whole() {
+        let profile = decode(SAMPLE).unwrap();
+        assert_eq!(&*profile.locks[0].name, "ledger_lock");
+        assert_eq!(&*profile.locks[0].top_holder().unwrap().0.function, "slow_holder");
+        assert_eq!(decode(encode(&profile).unwrap().as_slice()).unwrap(), profile);
+    }
+
+    #[test]
+    fn every_cut_is_reported_as_one() {
+        for length in (40..SAMPLE.len() - 1).step_by(97) {
+            assert!(error(&SAMPLE[..length]).contains("truncated"), "{length}");
+        }
+    }
+
+    #[test]
+    fn foreign_files_are_told_apart() {
+        assert!(error(b"").contains("empty"));
+        assert!(error(b"PERFILE2\x68\0\0").contains("not a futexd recording"));
+        assert!(
+            error(br#"{"format":"futexd-recording","version":2,"profile":[]}"#).contains("upgrade futexd")
+        );
+        assert!(error(br#"{"format":"futexd-recording","version":1,"profile":7}"#).contains("damaged"));
+        assert!(decode(std::io::repeat(0)).unwrap_err().to_string().contains("not a futexd recording"));
+    }
+}

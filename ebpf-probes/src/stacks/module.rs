@@ -1,0 +1,96 @@
+//! A binary or a library, held open so that it outlives its process and its name.
+
+use std::fs::{File, OpenOptions};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use framehop::ExplicitModuleSectionInfo;
+use object::{Object, ObjectSection, ObjectSegment, ReadCache};
+
+use crate::Text;
+
+/// The largest unwind table that is read. A browser's is a tenth of this.
+const MAX_TABLE_BYTES: u64 = 256 << 20;
+
+pub type Bytes = Arc<[u8]>;
+
+#[derive(Debug)]
+pub struct Module {
+    /// Its file name.
+    pub name: Text,
+    /// The file to take symbols from: its debug file if there is one, else itself.
+    pub symbols: File,
+    /// The addresses of its segments, with any `.bss`.
+    extent: Range<u64>,
+    eh_frame: Option<(Range<u64>, Bytes)>,
+    eh_frame_hdr: Option<(Range<u64>, Bytes)>,
+}
+
+/// Opens a regular file. A traced process may have put a FIFO or a device in its place.
+pub fn open_regular(path: &Path) -> Option<File> {
+    std::fs::metadata(path).ok().filter(|metadata| metadata.is_file())?;
+    let file: File = OpenOptions::new().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path).ok()?;
+    file.metadata().ok()?.is_file().then_some(file)
+}
+
+impl Module {
+    /// Reads an ELF file. Its debug file is looked for, by build ID, in each of `debug_dirs`.
+    pub fn read(file: File, name: Text, debug_dirs: &[PathBuf]) -> Option<Self> {
+        let cache = ReadCache::new(&file);
+        let elf = object::File::parse(&cache).ok()?;
+        let table = |name: &str| {
+            let section = elf.section_by_name(name)?;
+            let (offset, size) = section.file_range().filter(|(_, size)| *size <= MAX_TABLE_BYTES)?;
+            let mut bytes: Vec<u8> = vec![0; size as usize];
+            file.read_exact_at(&mut bytes, offset).ok()?;
+            Some((span(section.address(), size), Bytes::from(bytes)))
+        };
+        let debug_file: Option<File> =
+            elf.build_id().ok().flatten().and_then(<[u8]>::split_first).and_then(|(first, rest)| {
+                let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
+                debug_dirs
+                    .iter()
+                    .find_map(|dir| open_regular(&dir.join(format!(".build-id/{first:02x}/{rest}.debug"))))
+            });
+        Some(Self {
+            name,
+            extent: elf
+                .segments()
+                .map(|segment| span(segment.address(), segment.size()))
+                .reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))?,
+            eh_frame: table(".eh_frame"),
+            eh_frame_hdr: table(".eh_frame_hdr"),
+            symbols: debug_file.or_else(|| file.try_clone().ok())?,
+        })
+    }
+
+    /// What is added to its addresses in a process that maps the start of the file at `start`.
+    pub fn bias(&self, start: u64) -> u64 {
+        start.wrapping_sub(self.extent.start & !0xfff)
+    }
+
+    /// The addresses that it takes up in a process.
+    pub fn extent(&self, bias: u64) -> Range<u64> {
+        self.extent.start.wrapping_add(bias)..self.extent.end.wrapping_add(bias)
+    }
+
+    /// Its unwind tables, for a process that has it at `bias`.
+    pub fn unwind_tables(&self, bias: u64) -> framehop::Module<Bytes> {
+        let (eh_frame_svma, eh_frame) = self.eh_frame.clone().unzip();
+        let (eh_frame_hdr_svma, eh_frame_hdr) = self.eh_frame_hdr.clone().unzip();
+        let sections = ExplicitModuleSectionInfo {
+            eh_frame_svma,
+            eh_frame,
+            eh_frame_hdr_svma,
+            eh_frame_hdr,
+            ..Default::default()
+        };
+        framehop::Module::new(String::new(), self.extent(bias), bias, sections)
+    }
+}
+
+fn span(start: u64, size: u64) -> Range<u64> {
+    start..start.saturating_add(size)
+}

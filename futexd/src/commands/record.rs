@@ -1,0 +1,50 @@
+//! `futexd record`
+
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use futexd_probes::{Nanos, recording};
+
+use crate::output::{OutputFile, say};
+use crate::trace::{self, Trace};
+
+/// A recording whose writer is killed loses at most this much.
+const SAVE_EVERY: Duration = Duration::from_secs(2);
+const FIRST_SAVE: Duration = Duration::from_millis(500);
+
+/// Record lock contention to a file, for `futexd report`
+///
+/// It runs until the command or the process ends, the time is up, or it is interrupted. The file is
+/// self-contained, and is replaced whole every two seconds.
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The file to write
+    #[arg(long, short, value_name = "FILE")]
+    output: PathBuf,
+    #[command(flatten)]
+    trace: trace::Args,
+}
+
+/// Returns the command's exit status, if it ended by itself.
+pub fn main(args: Args) -> Result<u8> {
+    let file = OutputFile::prepare(&args.output)?;
+    let mut trace = Trace::start(args.trace, |_| Ok(()))?;
+    say("recording; Ctrl-C stops");
+    let (profile, end) = trace.follow(FIRST_SAVE, SAVE_EVERY, |profile| {
+        if file.is_replaceable() {
+            file.write(&recording::encode(&profile)?)?;
+        }
+        Ok(ControlFlow::Continue(()))
+    })?;
+    file.write(&recording::encode(&profile)?)?;
+    say(format_args!(
+        "recorded {} locks and {} idle waits over {} in {:?}",
+        profile.locks.len(),
+        profile.idle.len(),
+        Nanos(profile.duration_ns),
+        args.output
+    ));
+    Ok(end.status())
+}

@@ -1,0 +1,89 @@
+//! `futexd top`
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Seek};
+use std::ops::ControlFlow;
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::Result;
+use futexd_probes::profile::Profile;
+
+use crate::output::print;
+use crate::report::{self, text};
+use crate::top::Screen;
+use crate::trace::{self, End, Trace};
+
+/// The screen's first figures come this soon, whatever the interval.
+const FIRST_SCREEN: Duration = Duration::from_millis(250);
+
+/// Show which lock hurts, who waits for it and who holds it
+///
+/// With no --pid, --cgroup or command, it traces the whole machine. Press ? for the keys.
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Print a table at each interval instead of drawing a screen
+    #[arg(long)]
+    batch: bool,
+    /// Print the JSON of `futexd report` at each interval, one document to a line
+    #[arg(long)]
+    json: bool,
+    /// The time between updates
+    #[arg(long, value_name = "D", default_value = "1", value_parser = super::parse_duration)]
+    interval: Duration,
+    /// Show idle waiting too
+    #[arg(long)]
+    idle: bool,
+    #[command(flatten)]
+    trace: trace::Args,
+}
+
+/// Returns the command's exit status, if it ended by itself.
+pub fn main(args: Args) -> Result<u8> {
+    let has_screen: bool =
+        io::stdout().is_terminal() && std::env::var_os("TERM").is_none_or(|term| term != "dumb");
+    let end: End = if args.batch || args.json || !has_screen { batch(args)? } else { interactive(args)? };
+    Ok(end.status())
+}
+
+fn batch(args: Args) -> Result<End> {
+    // Standard output is for the script that reads the figures.
+    let mut trace = Trace::start(args.trace, |command| {
+        command.stdout(io::stderr());
+        Ok(())
+    })?;
+    let show = |profile: &Profile| {
+        print(if args.json { report::json(profile)? } else { text::table(profile, args.idle) + "\n" })
+    };
+    let (last, end) = trace.follow(args.interval, args.interval, |profile| {
+        Ok(if show(&profile)? { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+    })?;
+    show(&last)?;
+    Ok(end)
+}
+
+fn interactive(args: Args) -> Result<End> {
+    // The command would write over the screen, so its output is shown afterwards.
+    let mut held: Option<File> = None;
+    let mut trace = Trace::start(args.trace, |command| {
+        let file: &File = held.insert(tempfile::tempfile()?);
+        command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file.try_clone()?);
+        Ok(())
+    })?;
+    let screen = Screen::open(args.idle)?;
+    let (last, end) = trace.follow(FIRST_SCREEN.min(args.interval), args.interval, |profile| {
+        screen.show(profile);
+        Ok(ControlFlow::Continue(()))
+    })?;
+    if !matches!(end, End::Stopped) {
+        screen.show(last);
+        trace.wait_for_signal()?;
+    }
+    screen.close()?;
+    drop(trace);
+    if let Some(mut file) = held {
+        file.rewind()?;
+        io::copy(&mut file, &mut io::stdout())?;
+    }
+    Ok(end)
+}

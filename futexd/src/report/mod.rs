@@ -1,0 +1,59 @@
+//! A profile, for people and for other tools.
+
+pub mod detail;
+pub mod folded;
+pub mod html;
+pub mod text;
+
+use anyhow::Result;
+use futexd_probes::Nanos;
+use futexd_probes::profile::Profile;
+use serde::Serialize;
+
+/// The document of `report --json` and `top --json`.
+pub fn json(profile: &Profile) -> Result<String> {
+    #[derive(Serialize)]
+    struct Document<'a> {
+        version: u32,
+        #[serde(flatten)]
+        profile: &'a Profile,
+    }
+    Ok(serde_json::to_string(&Document { version: crate::commands::JSON_VERSION, profile })?)
+}
+
+/// What was traced, and for how long.
+pub fn title(profile: &Profile) -> String {
+    format!("{} of {}", Nanos(profile.duration_ns), profile.subject)
+}
+
+/// What is missing from the figures.
+pub fn warnings(profile: &Profile) -> Vec<String> {
+    let counts = [
+        (profile.dropped, "waits dropped"),
+        (profile.dropped_samples, "stack samples dropped"),
+        (profile.omitted, "small locks not listed"),
+    ];
+    let counted =
+        counts.into_iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} {what}"));
+    let stripped = (profile.locks.first().and_then(|lock| lock.waiter_stacks.first()?.caller()))
+        .filter(|frame| frame.is_nameless())
+        .and_then(|frame| {
+            Some(format!("{} has no symbols; install its debug package to get names", frame.module.as_ref()?))
+        });
+    counted.chain(profile.diagnostics.iter().map(ToString::to_string)).chain(stripped).collect()
+}
+
+/// A count in at most five characters.
+pub fn short(count: u64) -> String {
+    match count {
+        ..100_000 => count.to_string(),
+        100_000..10_000_000 => format!("{}k", count / 1000),
+        10_000_000..10_000_000_000 => format!("{}M", count / 1_000_000),
+        _ => format!("{}G", count / 1_000_000_000),
+    }
+}
+
+/// A percentage that may not exist.
+pub fn optional_percent(percent: Option<u64>) -> String {
+    percent.map_or("-".to_owned(), |percent| format!("{percent}%"))
+}

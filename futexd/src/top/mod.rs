@@ -1,0 +1,149 @@
+//! The screen of `futexd top`.
+//!
+//! It has a thread of its own, so that keys answer at once while symbols are being read.
+
+mod model;
+mod view;
+
+use std::io;
+use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use futexd_probes::profile::Profile;
+use nix::sys::signal::{Signal, kill};
+use ratatui::DefaultTerminal;
+use ratatui::crossterm::event::{self, Event};
+
+use model::Model;
+
+/// How soon a new profile is noticed.
+const TICK: Duration = Duration::from_millis(50);
+
+/// The terminal, taken over until this is dropped.
+pub struct Screen {
+    /// Closing the channel ends the thread.
+    running: Option<(Sender<Profile>, JoinHandle<io::Result<()>>)>,
+}
+
+/// However the screen's thread ends, this restores the terminal and stops the tracing.
+struct Farewell;
+
+impl Drop for Farewell {
+    fn drop(&mut self) {
+        let _ = ratatui::try_restore();
+        let _ = kill(nix::unistd::getpid(), Signal::SIGTERM);
+    }
+}
+
+impl Screen {
+    /// SIGTERM must be caught already: it is how the screen says that the user has quit.
+    pub fn open(show_idle: bool) -> Result<Self> {
+        // This also makes a panic on any thread restore the terminal before its message is printed.
+        let terminal: DefaultTerminal =
+            ratatui::try_init().context("cannot set up the terminal; use --batch")?;
+        let (profiles, receiver) = channel::<Profile>();
+        let thread = std::thread::spawn(move || {
+            let _farewell = Farewell;
+            run(terminal, Model::new(show_idle), &receiver)
+        });
+        Ok(Self { running: Some((profiles, thread)) })
+    }
+
+    pub fn show(&self, profile: Profile) {
+        // If the thread has ended, its signal is on the way.
+        if let Some((profiles, _)) = &self.running {
+            let _ = profiles.send(profile);
+        }
+    }
+
+    /// Gives the terminal back, and says what went wrong with it, if anything.
+    pub fn close(mut self) -> Result<()> {
+        self.stop()
+    }
+
+    fn stop(&mut self) -> Result<()> {
+        let Some((profiles, thread)) = self.running.take() else { return Ok(()) };
+        drop(profiles);
+        thread
+            .join()
+            .map_err(|_| anyhow!("the screen has crashed; please report the message above"))?
+            .context("cannot use the terminal")
+    }
+}
+
+impl Drop for Screen {
+    fn drop(&mut self) {
+        let _ = self.stop();
+    }
+}
+
+fn run(mut terminal: DefaultTerminal, mut model: Model, profiles: &Receiver<Profile>) -> io::Result<()> {
+    let theme = view::Theme::new(std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()));
+    loop {
+        terminal.draw(|frame| view::draw(frame, &mut model, &theme))?;
+        // Wait for a reason to draw again. A resize is one.
+        loop {
+            match profiles.try_recv() {
+                Ok(profile) => break model.update(profile),
+                Err(TryRecvError::Disconnected) => return Ok(()),
+                Err(TryRecvError::Empty) if !event::poll(TICK)? => {}
+                Err(TryRecvError::Empty) => match event::read()? {
+                    Event::Key(key) if model.press(key).is_break() => return Ok(()),
+                    _ => break,
+                },
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Does its part only when `a_panic_restores_the_terminal` runs it in tmux.
+    #[test]
+    #[ignore = "needs a terminal"]
+    fn panic_with_the_screen_up() {
+        let _screen = Screen::open(false).unwrap();
+        std::thread::sleep(Duration::from_millis(300));
+        panic!("on purpose");
+    }
+
+    #[test]
+    fn a_panic_restores_the_terminal() {
+        let dir = tempfile::tempdir().unwrap();
+        let tmux = |arguments: &[&str]| {
+            let output = std::process::Command::new("tmux")
+                .arg("-S")
+                .arg(dir.path().join("socket"))
+                .args(arguments)
+                .output()
+                .unwrap();
+            String::from_utf8_lossy(&output.stdout).into_owned()
+        };
+        let script = "before=$(stty -g); env --block-signal=TERM RUST_BACKTRACE=0 \"$0\" --ignored --nocapture panic_with_the_screen_up
+                      [ $before = $(stty -g) ] && echo modes restored; echo finished; sleep 60";
+        tmux(&[
+            "new-session",
+            "-d",
+            "-y",
+            "60",
+            "sh",
+            "-c",
+            script,
+            std::env::current_exe().unwrap().to_str().unwrap(),
+        ]);
+        let screen = (0..600)
+            .map(|_| (std::thread::sleep(Duration::from_millis(100)), tmux(&["capture-pane", "-p"])).1)
+            .find(|screen| screen.contains("finished"));
+        let modes = tmux(&["display", "-p", "#{alternate_on} #{cursor_flag}"]);
+        tmux(&["kill-server"]);
+        let screen = screen.unwrap();
+        assert!(
+            screen.contains("on purpose") && screen.contains("modes restored") && modes == "0 1\n",
+            "{modes}{screen}"
+        );
+    }
+}

@@ -1,0 +1,251 @@
+//! What the screen shows, and what keys do to it. Nothing here draws.
+
+use std::cmp::Reverse;
+use std::collections::{HashMap, VecDeque};
+use std::ops::ControlFlow;
+
+use futexd_probes::Text;
+use futexd_probes::profile::{Lock, Profile};
+use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
+
+/// Updates that a lock's history holds.
+pub const HISTORY: usize = 20;
+/// Updates that its present load is the mean of, which keeps the rows from jumping.
+const RECENT: usize = 3;
+const PAGE: isize = 10;
+
+/// The column that rows are ordered by.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Sort {
+    Load,
+    Wait,
+    Waits,
+    P99,
+    Now,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pane {
+    List,
+    /// The list, while keys go to the filter.
+    Filter,
+    Detail,
+    Help,
+}
+
+/// A lock with its history: for each update, the mean number of threads that waited for it.
+#[derive(Debug, Clone)]
+pub struct Row {
+    pub lock: Lock,
+    pub history: VecDeque<f64>,
+}
+
+impl Row {
+    pub fn load(&self) -> f64 {
+        self.history.iter().rev().take(RECENT).sum::<f64>() / self.history.len().clamp(1, RECENT) as f64
+    }
+}
+
+/// A profile, with its locks and idle waits moved into rows.
+#[derive(Debug, Clone, Default)]
+pub struct Snapshot {
+    pub profile: Profile,
+    pub rows: Vec<Row>,
+}
+
+pub struct Model {
+    latest: Snapshot,
+    /// What is shown while paused.
+    frozen: Option<Snapshot>,
+    pub pane: Pane,
+    pub sort: Sort,
+    pub filter: String,
+    pub show_idle: bool,
+    /// The lock that the user has moved to. Until then, the selection is whatever comes first.
+    chosen: Option<Text>,
+    /// The first line of the detail pane.
+    pub scroll: usize,
+}
+
+impl Model {
+    pub fn new(show_idle: bool) -> Self {
+        Self {
+            latest: Snapshot::default(),
+            frozen: None,
+            pane: Pane::List,
+            sort: Sort::Load,
+            filter: String::new(),
+            show_idle,
+            chosen: None,
+            scroll: 0,
+        }
+    }
+
+    pub fn update(&mut self, mut profile: Profile) {
+        let elapsed = profile.duration_ns.saturating_sub(self.latest.profile.duration_ns).max(1) as f64;
+        let since_start = profile.duration_ns.max(1) as f64;
+        let mut old: HashMap<Text, Row> =
+            self.latest.rows.drain(..).map(|row| (row.lock.id.clone(), row)).collect();
+        let rows = profile.locks.drain(..).chain(profile.idle.drain(..)).map(|lock| {
+            // A lock that is new to the list may have been too small for it, rather than unused.
+            let (load, mut history) =
+                old.remove(&lock.id).map_or((lock.wait_ns as f64 / since_start, VecDeque::new()), |row| {
+                    (lock.wait_ns.saturating_sub(row.lock.wait_ns) as f64 / elapsed, row.history)
+                });
+            history.push_back(load);
+            history.drain(..history.len().saturating_sub(HISTORY));
+            Row { lock, history }
+        });
+        self.latest = Snapshot { rows: rows.collect(), profile };
+    }
+
+    pub fn shown(&self) -> &Snapshot {
+        self.frozen.as_ref().unwrap_or(&self.latest)
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.frozen.is_some()
+    }
+
+    /// The rows that pass the filters, in order. Contention always comes before idle waiting.
+    pub fn rows(&self) -> Vec<&Row> {
+        let filter: String = self.filter.to_lowercase();
+        let matches = |lock: &Lock| {
+            let holder: &str = lock.top_holder().map_or("", |(frame, _)| &frame.function);
+            format!("{} {} {} {} {holder}", lock.name, lock.process, lock.pid, lock.kind)
+                .to_lowercase()
+                .contains(&filter)
+        };
+        let mut rows: Vec<&Row> = self
+            .shown()
+            .rows
+            .iter()
+            .filter(|row| (self.show_idle || !row.lock.kind.is_idle()) && matches(&row.lock))
+            .collect();
+        rows.sort_by_key(|row| {
+            let key: u64 = match self.sort {
+                // Once tracing has ended, there is no present load.
+                Sort::Load if !self.shown().profile.complete => (row.load() * 1000.0) as u64,
+                Sort::Load | Sort::Wait => row.lock.wait_ns,
+                Sort::Waits => row.lock.waits,
+                Sort::P99 => row.lock.p99_ns,
+                Sort::Now => row.lock.waiters_now,
+            };
+            (row.lock.kind.is_idle(), Reverse(key), Reverse(row.lock.wait_ns))
+        });
+        rows
+    }
+
+    /// The index of the selected row among `rows`.
+    pub fn selected(&self, rows: &[&Row]) -> usize {
+        rows.iter().position(|row| Some(&row.lock.id) == self.chosen.as_ref()).unwrap_or(0)
+    }
+
+    /// Acts on a key, and breaks if it means quit.
+    pub fn press(&mut self, key: KeyEvent) -> ControlFlow<()> {
+        use KeyCode::*;
+        match (self.pane, key.code) {
+            (_, Char('c')) if key.modifiers.contains(KeyModifiers::CONTROL) => return ControlFlow::Break(()),
+            _ if key.modifiers.contains(KeyModifiers::CONTROL) => {}
+            (Pane::Filter, Char(c)) => self.filter.push(c),
+            (Pane::Filter, Backspace) => _ = self.filter.pop(),
+            (_, Char('q')) => return ControlFlow::Break(()),
+            (Pane::List | Pane::Filter, Esc) => (self.pane, self.filter) = (Pane::List, String::new()),
+            (Pane::Help, _) | (Pane::Filter | Pane::Detail, Enter | Esc) => self.pane = Pane::List,
+            (Pane::List, Enter) => {
+                self.step(0);
+                (self.pane, self.scroll) = (Pane::Detail, 0);
+            }
+            (_, Char('?' | 'h') | F(1)) => self.pane = Pane::Help,
+            (_, Char('/')) => self.pane = Pane::Filter,
+            (_, Char('i')) => self.show_idle = !self.show_idle,
+            (_, Char('p' | ' ')) => self.frozen = self.frozen.is_none().then(|| self.latest.clone()),
+            (_, Char('s')) => {
+                self.sort = match self.sort {
+                    Sort::Load => Sort::Wait,
+                    Sort::Wait => Sort::Waits,
+                    Sort::Waits => Sort::P99,
+                    Sort::P99 => Sort::Now,
+                    Sort::Now => Sort::Load,
+                }
+            }
+            (_, Up | Char('k')) => self.step(-1),
+            (_, Down | Char('j')) => self.step(1),
+            (_, PageUp) => self.step(-PAGE),
+            (_, PageDown) => self.step(PAGE),
+            (_, Home) => self.step(isize::MIN),
+            (_, End) => self.step(isize::MAX),
+            _ => {}
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn step(&mut self, by: isize) {
+        if self.pane == Pane::Detail {
+            self.scroll = self.scroll.saturating_add_signed(by);
+            return;
+        }
+        let rows: Vec<&Row> = self.rows();
+        let index: usize = self.selected(&rows).saturating_add_signed(by);
+        self.chosen = rows.get(index).or(rows.last()).map(|row| row.lock.id.clone());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: u64 = 1_000_000_000;
+
+    fn profile(seconds: u64, waited: &[(&str, u64)]) -> Profile {
+        let lock = |&(name, seconds): &(&str, u64)| Lock {
+            id: name.into(),
+            name: name.into(),
+            wait_ns: seconds * SECOND,
+            ..Lock::default()
+        };
+        Profile {
+            duration_ns: seconds * SECOND,
+            locks: waited.iter().map(lock).collect(),
+            ..Profile::default()
+        }
+    }
+
+    fn names(model: &Model) -> Vec<&str> {
+        model.rows().iter().map(|row| &*row.lock.name).collect()
+    }
+
+    fn keys(model: &mut Model, keys: &str) {
+        keys.chars().for_each(|key| assert!(model.press(KeyCode::Char(key).into()).is_continue()));
+    }
+
+    #[test]
+    fn the_lock_that_hurts_now_comes_before_the_one_that_did() {
+        let mut model = Model::new(false);
+        (1..=5).for_each(|second| model.update(profile(second, &[("old", 100), ("new", 2 * second)])));
+        assert_eq!(names(&model), ["new", "old"]);
+        assert_eq!(model.rows()[0].load(), 2.0);
+        keys(&mut model, "s");
+        assert_eq!(names(&model), ["old", "new"]);
+    }
+
+    #[test]
+    fn the_selection_follows_its_lock_and_a_pause_loses_no_history() {
+        let mut model = Model::new(false);
+        model.update(profile(1, &[("a", 2), ("b", 1)]));
+        keys(&mut model, "jp");
+        model.update(profile(2, &[("a", 2), ("b", 9)]));
+        assert_eq!((names(&model), model.selected(&model.rows())), (vec!["a", "b"], 1));
+        keys(&mut model, "p");
+        assert_eq!((names(&model), model.selected(&model.rows())), (vec!["b", "a"], 0));
+        assert_eq!(model.rows()[0].history, [1.0, 8.0]);
+    }
+
+    #[test]
+    fn while_filtering_letters_are_not_commands() {
+        let mut model = Model::new(false);
+        model.update(profile(1, &[("Queue", 1), ("cache", 2)]));
+        keys(&mut model, "/qu");
+        assert_eq!(names(&model), ["Queue"]);
+    }
+}

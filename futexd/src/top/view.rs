@@ -1,0 +1,256 @@
+//! Draws the model.
+
+use futexd_probes::Nanos;
+use futexd_probes::profile::Lock;
+use ratatui::Frame;
+use ratatui::layout::{Constraint, Layout, Rect};
+use ratatui::style::{Color, Style};
+use ratatui::text::{Line, Span};
+use ratatui::widgets::{self, Block, Borders, Cell, Paragraph, Table, TableState, Wrap};
+
+use super::model::{HISTORY, Model, Pane, Row, Sort};
+use crate::report::detail::{self, Section};
+use crate::report::{optional_percent, short, title, warnings};
+
+const HELP: &str = "\
+Keys
+  up, down, j, k    choose a lock; also PgUp, PgDn, Home and End
+  Enter             the lock in full: histogram, threads and stacks
+  s                 sort by the next column
+  /                 filter by lock, holder, process, PID or kind; Esc clears
+  i                 show or hide idle waiting: condvars, joins and the like
+  p, space          pause the screen; tracing goes on
+  q, Ctrl-C         quit
+
+Columns
+  LOAD              threads that wait for the lock, on average, just now
+  HISTORY           that figure at each update
+  WAIT              all time waited, with that of threads still blocked
+  WAITS             waits that ended with a wake-up
+  P50, P99, MAX     their lengths
+  NOW               threads that are blocked on it
+  XCPU              hand-offs that crossed to another CPU
+  LOCK              its symbol, or else the function that waits for it
+
+Any key goes back.";
+
+/// The styles. Without colour, bold and reverse remain.
+pub struct Theme {
+    heading: Style,
+    hot: Style,
+    warning: Style,
+    history: Style,
+}
+
+impl Theme {
+    pub fn new(colour: bool) -> Self {
+        let tint = |color: Color| if colour { Style::new().fg(color) } else { Style::new() };
+        Self {
+            heading: tint(Color::Cyan).bold(),
+            hot: tint(Color::Red).bold(),
+            warning: tint(Color::Yellow),
+            history: tint(Color::Green),
+        }
+    }
+}
+
+struct Column {
+    title: &'static str,
+    width: u16,
+    /// The narrowest screen that has it.
+    from: u16,
+    sort: Option<Sort>,
+    /// Its text, given its width.
+    text: fn(&Row, usize) -> String,
+}
+
+const fn column(
+    title: &'static str,
+    width: u16,
+    from: u16,
+    sort: Option<Sort>,
+    text: fn(&Row, usize) -> String,
+) -> Column {
+    Column { title, width, from, sort, text }
+}
+
+/// The columns before the lock's name, which takes the rest.
+const COLUMNS: [Column; 13] = [
+    column(" LOAD", 5, 0, Some(Sort::Load), |row, width| {
+        format!("{:width$.*}", if row.load() < 99.0 { 2 } else { 0 }, row.load())
+    }),
+    column("HISTORY", 8, 70, None, sparkline),
+    column("  WAIT", 6, 0, Some(Sort::Wait), |row, width| format!("{:>width$}", Nanos(row.lock.wait_ns))),
+    column("WAITS", 5, 50, Some(Sort::Waits), |row, width| format!("{:>width$}", short(row.lock.waits))),
+    column("   P50", 6, 100, None, |row, width| format!("{:>width$}", Nanos(row.lock.p50_ns))),
+    column("   P99", 6, 60, Some(Sort::P99), |row, width| format!("{:>width$}", Nanos(row.lock.p99_ns))),
+    column("   MAX", 6, 120, None, |row, width| format!("{:>width$}", Nanos(row.lock.max_ns))),
+    column("  NOW", 5, 60, Some(Sort::Now), |row, width| format!("{:>width$}", short(row.lock.waiters_now))),
+    column("XCPU", 4, 100, None, |row, width| {
+        format!("{:>width$}", optional_percent(row.lock.percent_of_wakes(row.lock.cross_cpu)))
+    }),
+    column("KIND", 9, 70, None, |row, _| row.lock.kind.to_string()),
+    column("    PID", 7, 100, None, |row, width| format!("{:>width$}", row.lock.pid)),
+    column("PROCESS", 11, 80, None, |row, _| row.lock.process.to_string()),
+    column("HOLDER", 24, 150, None, |row, _| {
+        row.lock.top_holder().map(|(frame, _)| frame.function.to_string()).unwrap_or_default()
+    }),
+];
+
+fn sparkline(row: &Row, width: usize) -> String {
+    const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+    // A lock with a trickle of waiting should not look as tall as a busy one.
+    let top: f64 = row.history.iter().copied().fold(1.0, f64::max);
+    let recent = row.history.iter().skip(row.history.len().saturating_sub(width));
+    format!(
+        "{:>width$}",
+        recent.map(|load| BARS[((load / top * 8.0).ceil() as usize).min(8)]).collect::<String>()
+    )
+}
+
+pub fn draw(frame: &mut Frame<'_>, model: &mut Model, theme: &Theme) {
+    let notes: Vec<String> = warnings(&model.shown().profile);
+    let heights = [
+        Constraint::Length(1),
+        Constraint::Length((!notes.is_empty()).into()),
+        Constraint::Fill(1),
+        Constraint::Length(1),
+    ];
+    let [head, note, body, foot] = Layout::vertical(heights).areas(frame.area());
+    frame.render_widget(header(model, theme), head);
+    frame.render_widget(Line::styled(notes.join("; "), theme.warning), note);
+    frame.render_widget(footer(model), foot);
+
+    let rows: Vec<&Row> = model.rows();
+    let selected: usize = model.selected(&rows);
+    match (model.pane, rows.get(selected)) {
+        (Pane::Help, _) => frame.render_widget(Paragraph::new(HELP), body),
+        (_, None) if model.filter.is_empty() => {
+            frame.render_widget(Paragraph::new("\nNo thread has waited for a lock."), body)
+        }
+        (_, None) => frame.render_widget(Paragraph::new("\nNothing matches the filter."), body),
+        (Pane::Detail, Some(row)) => model.scroll = draw_detail(frame, body, row, model.scroll, theme),
+        (_, Some(row)) => {
+            let summary: Vec<Line<'_>> = summary(&row.lock, theme);
+            let [list, below] = Layout::vertical([
+                Constraint::Fill(1),
+                Constraint::Length((summary.len() as u16 + 1).min(body.height * 3 / 5)),
+            ])
+            .areas(body);
+            frame.render_stateful_widget(
+                table(&rows, model.sort, list.width, theme),
+                list,
+                &mut TableState::new().with_selected(selected),
+            );
+            frame.render_widget(Paragraph::new(summary).block(titled(&row.lock, theme)), below);
+        }
+    }
+}
+
+fn header(model: &Model, theme: &Theme) -> Line<'static> {
+    let profile = &model.shown().profile;
+    let state: &str = match (model.is_paused(), profile.complete) {
+        (true, _) => "PAUSED ",
+        (_, true) => "ENDED ",
+        _ => "",
+    };
+    let subject: String = if profile.duration_ns == 0 { "starting".to_owned() } else { title(profile) };
+    Line::from(vec![
+        Span::styled("futexd top ", theme.heading),
+        Span::styled(state, theme.hot),
+        Span::raw(subject),
+    ])
+}
+
+fn footer(model: &Model) -> Line<'static> {
+    let idle: usize = model.shown().rows.iter().filter(|row| row.lock.kind.is_idle()).count();
+    let text: String = match model.pane {
+        Pane::Filter => format!("filter: {}_   Enter keeps it, Esc clears it", model.filter),
+        Pane::Detail => "up and down scroll  Esc back  p pause  ? help  q quit".to_owned(),
+        Pane::List | Pane::Help => format!(
+            "Enter detail  s sort  / {}  i {} {idle} idle  p pause  ? help  q quit",
+            if model.filter.is_empty() { "filter".to_owned() } else { format!("[{}]", model.filter) },
+            if model.show_idle { "hide" } else { "show" },
+        ),
+    };
+    Line::styled(text, Style::new().reversed())
+}
+
+fn table(rows: &[&Row], sort: Sort, width: u16, theme: &Theme) -> Table<'static> {
+    let columns: Vec<&Column> = COLUMNS.iter().filter(|column| width >= column.from).collect();
+    let titles = columns.iter().map(|column| {
+        Cell::new(column.title).style(if column.sort == Some(sort) {
+            Style::new().reversed()
+        } else {
+            Style::new()
+        })
+    });
+    let body = rows.iter().map(|row| {
+        let cells = columns.iter().map(|column| {
+            Cell::new((column.text)(row, column.width.into())).style(if column.title == "HISTORY" {
+                theme.history
+            } else {
+                Style::new()
+            })
+        });
+        let name_style: Style = if row.lock.advice.is_some() { theme.hot } else { Style::new() };
+        let row_style: Style = if row.lock.kind.is_idle() { Style::new().dim() } else { Style::new() };
+        widgets::Row::new(cells.chain([Cell::new(row.lock.name.to_string()).style(name_style)]))
+            .style(row_style)
+    });
+    Table::new(
+        body,
+        columns.iter().map(|column| Constraint::Length(column.width)).chain([Constraint::Fill(1)]),
+    )
+    .header(widgets::Row::new(titles.chain([Cell::new("LOCK")])).style(theme.heading))
+    .highlight_symbol(">")
+    .row_highlight_style(Style::new().bold())
+}
+
+fn titled(lock: &Lock, theme: &Theme) -> Block<'static> {
+    Block::new()
+        .borders(Borders::TOP)
+        .title(Span::styled(format!("{} ", detail::heading(lock)), theme.heading))
+}
+
+fn lines(sections: impl Iterator<Item = Section>, theme: &Theme) -> impl Iterator<Item = Line<'static>> {
+    sections.flat_map(|section| {
+        [Line::styled(section.title, theme.heading)]
+            .into_iter()
+            .chain(section.lines.into_iter().map(Line::raw))
+    })
+}
+
+/// The pane below the list: enough to name the function to blame.
+fn summary(lock: &Lock, theme: &Theme) -> Vec<Line<'static>> {
+    let advice = lock.advice.iter().map(|advice| Line::styled(advice.text.clone(), theme.warning));
+    advice
+        .chain(lines(detail::stacks(lock, 2, detail::on_one_line), theme))
+        .chain(detail::facts(lock).into_iter().map(Line::raw))
+        .collect()
+}
+
+/// Draws a lock in full from line `scroll`, and returns the line that it really began at.
+fn draw_detail(frame: &mut Frame<'_>, area: Rect, row: &Row, scroll: usize, theme: &Theme) -> usize {
+    let lock: &Lock = &row.lock;
+    let history = Line::from(vec![
+        Span::raw(format!("load {:.2} ", row.load())),
+        Span::styled(sparkline(row, HISTORY), theme.history),
+    ]);
+    let sections = (detail::advice(lock).into_iter().chain(detail::histogram(lock)))
+        .chain(detail::stacks(lock, 8, detail::frame_by_frame))
+        .chain(detail::threads(lock));
+    let all: Vec<Line<'_>> = detail::facts(lock)
+        .into_iter()
+        .map(Line::raw)
+        .chain([history])
+        .chain(lines(sections, theme))
+        .collect();
+    // Lines may wrap, so leave room below the last.
+    let scroll: usize = scroll.min(all.len().saturating_sub(usize::from(area.height) / 2));
+    frame.render_widget(
+        Paragraph::new(all[scroll..].to_vec()).wrap(Wrap { trim: false }).block(titled(lock, theme)),
+        area,
+    );
+    scroll
+}

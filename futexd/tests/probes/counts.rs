@@ -1,0 +1,121 @@
+//! What the probes count, with each hook.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use crate::common::*;
+use crate::record::*;
+
+crate::tests![
+    the_guilty_lock_and_holder_come_first_with_exact_counts,
+    every_wait_operation_is_counted_and_other_endings_apart,
+    blame_stays_with_the_slow_holder_when_a_queue_drains,
+    a_lock_that_two_processes_map_is_one_lock,
+    a_deadlock_shows_while_it_lasts,
+];
+
+/// Every guest kernel allows both. What the host allows is not ours to choose.
+fn hooks() -> &'static [&'static str] {
+    if harness::in_guest() { &["--hook fentry", "--hook tracepoint"] } else { &[""] }
+}
+
+fn the_guilty_lock_and_holder_come_first_with_exact_counts() {
+    for hook in hooks() {
+        let recording = Recording::of(hook, known(), "ledger 100");
+        let (lock, measured) = (recording.first(), recording.stdout.trim().parse::<u64>().unwrap());
+        assert_eq!(
+            (&lock["name"], &lock["kind"]),
+            (&"ledger_lock".into(), &"mutex".into()),
+            "{}",
+            recording.report("")
+        );
+        assert_eq!(
+            (number(&lock["waits"]), number(&lock["wakes"]), number(&recording.json["dropped"])),
+            (100, 100, 0)
+        );
+        assert!(
+            number(&lock["wait_ns"]).abs_diff(measured) < measured / 20,
+            "{} against {measured}",
+            lock["wait_ns"]
+        );
+        assert_eq!(
+            lock["histogram"].as_array().unwrap().iter().map(|bucket| number(&bucket["count"])).sum::<u64>(),
+            100
+        );
+        let [p50, p99, max] = ["p50_ns", "p99_ns", "max_ns"].map(|field| number(&lock[field]));
+        assert!(8_000_000 < p50 && p50 <= p99 && p99 <= max, "{p50} {p99} {max}");
+        assert_eq!(caller(&lock["holder_stacks"][0])["function"], "slow_holder");
+        assert_eq!(caller(&lock["waiter_stacks"][0])["function"], "victim");
+        assert_eq!(lock["threads"].as_array().unwrap().len(), 2);
+        assert!(lock["advice"]["text"].as_str().unwrap().contains("slow_holder"));
+
+        // The idle threads waited far longer, until the exit of their process interrupted them.
+        let pool = recording.find("condvar", "pool_wakeup");
+        assert!(recording.list("idle").contains(pool) && number(&pool["cut_short_ns"]) > 10 * measured);
+    }
+}
+
+fn every_wait_operation_is_counted_and_other_endings_apart() {
+    for hook in hooks() {
+        let recording = Recording::of(hook, known(), "operations");
+        for name in ["on_bitset", "on_pi", "on_requeue", "on_requeue_pi", "on_waitv", "on_futex2"] {
+            let lock = recording.list("locks").iter().find(|lock| lock["name"] == name);
+            assert_eq!(
+                lock.map(|lock| (number(&lock["waits"]), number(&lock["wakes"]))),
+                Some((5, 5)),
+                "{name}: {}",
+                recording.report("")
+            );
+        }
+        let endings = recording.find("unknown", "endings");
+        assert_eq!(
+            ["waits", "wait_ns", "retries", "timeouts", "interrupts"].map(|field| number(&endings[field])),
+            [0, 0, 7, 3, 5]
+        );
+        assert!(number(&endings["cut_short_ns"]) >= 15_000_000);
+    }
+}
+
+fn blame_stays_with_the_slow_holder_when_a_queue_drains() {
+    let recording = Recording::of("", known(), "queue");
+    let (lock, holder) = (recording.first(), &recording.first()["holder_stacks"][0]);
+    assert_eq!(caller(holder)["function"], "queue", "{}", recording.report(""));
+    assert!(number(&holder["wait_ns"]) > number(&lock["wait_ns"]) * 2 / 3, "{}", recording.report(""));
+}
+
+fn a_lock_that_two_processes_map_is_one_lock() {
+    let recording = Recording::of("", known(), "shared");
+    let lock = recording.first();
+    assert_eq!(
+        (number(&lock["waits"]), lock["pids"].as_array().unwrap().len()),
+        (12, 2),
+        "{}",
+        recording.report("")
+    );
+}
+
+fn a_deadlock_shows_while_it_lasts() {
+    // It has set in before futexd starts, so the probes see no call at all.
+    let mut child = Command::new(known()).arg("deadlock").stdout(Stdio::piped()).spawn().unwrap();
+    BufReader::new(child.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
+    let output =
+        futexd(&format!("top --json --duration 1 --interval 5 --pid {}", child.id())).output().unwrap();
+    child.kill().unwrap();
+    child.wait().unwrap();
+
+    let report: serde_json::Value =
+        serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+    for (name, waiter, holder) in
+        [("ledger_lock", "lock_backwards", "deadlock"), ("pool_lock", "deadlock", "lock_backwards")]
+    {
+        let lock = report["locks"].as_array().unwrap().iter().find(|lock| lock["name"] == name).unwrap();
+        assert_eq!(
+            (number(&lock["waiters_now"]), number(&lock["waits"]), &lock["deadlocked"]),
+            (1, 0, &true.into()),
+            "{lock}"
+        );
+        assert!(number(&lock["wait_ns"]) > 900_000_000);
+        assert_eq!(caller(&lock["waiter_stacks"][0])["function"], waiter);
+        assert_eq!(caller(&lock["holder_stacks"][0])["function"], holder);
+    }
+}

@@ -1,0 +1,144 @@
+//! Recordings, and the forms of their reports.
+
+use std::fs;
+use std::process::{Command, Stdio};
+
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+use tempfile::NamedTempFile;
+
+use crate::common::*;
+use crate::record::*;
+
+crate::tests![
+    the_json_has_the_promised_fields,
+    an_interrupted_or_killed_recording_keeps_what_it_had,
+    the_commands_status_is_passed_on,
+    bad_input_gets_one_line_and_loses_nothing,
+    batch_output_leaves_standard_output_to_the_figures,
+    folded_stacks_add_up,
+    hostile_names_stay_text_and_the_page_works_in_a_browser,
+];
+
+fn the_json_has_the_promised_fields() {
+    let recording = Recording::of("", known(), "ledger 10");
+    let frames = json!([{"function": "f"}]);
+    let lock = json!({"name": "", "kind": "", "pid": 0, "waits": 0, "wait_ns": 0, "waiter_stacks": [{"wait_ns": 0, "frames": frames}], "holder_stacks": []});
+    has_fields_of(&recording.json, &json!({"version": 1, "dropped": 0, "locks": [lock], "idle": [lock]}));
+    for list in ["locks", "idle"] {
+        assert!(recording.list(list).is_sorted_by(|a, b| number(&a["wait_ns"]) >= number(&b["wait_ns"])));
+    }
+}
+
+fn an_interrupted_or_killed_recording_keeps_what_it_had() {
+    let mut target = Command::new(known()).args(["ledger", "5000"]).spawn().unwrap();
+    for (name, complete) in [(Signal::SIGTERM, true), (Signal::SIGKILL, false)] {
+        let file = NamedTempFile::new().unwrap().into_temp_path();
+        let mut recorder = futexd(&format!("record --pid {} -o", target.id()))
+            .arg(&file)
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        wait_until("it has saved the lock", || fs::read_to_string(&file).unwrap().contains("ledger_lock"));
+        signal(&recorder, name);
+        assert_eq!(recorder.wait().unwrap().success(), complete);
+        let recording = Recording::open(file);
+        assert_eq!(
+            (&recording.first()["name"], &recording.json["complete"]),
+            (&"ledger_lock".into(), &complete.into())
+        );
+        assert!(target.try_wait().unwrap().is_none());
+    }
+    target.kill().unwrap();
+    target.wait().unwrap();
+}
+
+fn the_commands_status_is_passed_on() {
+    let output = futexd("record -o /dev/null -- sh -c").arg("ulimit -Sn; exit 3").output().unwrap();
+    assert_eq!(
+        (output.status.code(), output.stdout),
+        (Some(3), succeeds(Command::new("sh").args(["-c", "ulimit -Sn"])).stdout)
+    );
+    succeeds(&mut futexd("record -o /dev/null --duration 0.2 -- sleep 100"));
+}
+
+fn bad_input_gets_one_line_and_loses_nothing() {
+    let recording = Recording::of("", known(), "ledger 2");
+    let whole = fs::read(&recording.file).unwrap();
+    refuses(futexd("record --pid 4000000 -o").arg(&recording.file), 1, "there is no process 4000000");
+    refuses(futexd("record -o").arg(&recording.file).arg("no-such-program"), 127, "command not found");
+    refuses(
+        futexd("report").arg(&recording.file).arg("--html").arg(&recording.file),
+        1,
+        "would replace the recording",
+    );
+    refuses(futexd("report --html /dev/full").arg(&recording.file), 1, "No space left");
+    assert!(fs::read(&recording.file).unwrap() == whole);
+
+    fs::write(&recording.file, &whole[..whole.len() / 2]).unwrap();
+    refuses(futexd("report").arg(&recording.file), 1, "it is truncated");
+    refuses(futexd("report").arg(known()), 1, "it is not a futexd recording");
+    refuses(&mut futexd("report /no/such/file"), 1, "cannot open");
+}
+
+fn batch_output_leaves_standard_output_to_the_figures() {
+    let output = succeeds(futexd("top --json --interval 0.2").arg(known()).args(["ledger", "60"]));
+    let documents: Vec<Value> =
+        text(&output.stdout).lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert!(documents.len() >= 2 && documents.last().unwrap()["locks"][0]["waits"] == 60);
+    // With no terminal there is no screen, even without --batch.
+    let table = text(&succeeds(futexd("top").arg(known()).args(["ledger", "5"])).stdout);
+    assert!(table.contains("ledger_lock") && !table.contains('\x1b'), "{table}");
+}
+
+fn folded_stacks_add_up() {
+    let recording = Recording::of("", known(), "ledger 10");
+    for (options, function) in
+        [("--folded", ";victim_main;victim;"), ("--folded --holders", ";fight;slow_holder;")]
+    {
+        let folded = recording.report(options);
+        let lines =
+            folded.lines().filter(|line| line.starts_with("known;ledger_lock;") && line.contains(function));
+        let time: u64 = lines.map(|line| line.rsplit_once(' ').unwrap().1.parse::<u64>().unwrap()).sum();
+        assert!(time.abs_diff(number(&recording.first()["wait_ns"])) < 100, "{folded}");
+    }
+}
+
+fn hostile_names_stay_text_and_the_page_works_in_a_browser() {
+    // One of its threads has a name that is an escape sequence, a tag and invalid UTF-8.
+    let recording = Recording::of("", known(), "ledger 10");
+    let hostile = r#"\"><script>document.title='pwned'</script>\u001b[2J"#;
+    fs::write(&recording.file, fs::read_to_string(&recording.file).unwrap().replace("victim_main", hostile))
+        .unwrap();
+    for options in ["--idle", "--folded", "--json"] {
+        assert!(!recording.report(options).contains('\x1b'));
+    }
+
+    let dir = tempfile::tempdir().unwrap();
+    let page = dir.path().join("page.html");
+    recording.report(&format!("--html {}", page.display()));
+    // The page allows no script, so a second page looks at it from outside.
+    let inspector =
+        "<iframe src=page.html width=1200 height=2000 onload=inspect(this.contentDocument)></iframe><script>
+        function inspect(page) {
+            const frames = [...page.querySelectorAll('#lock0 .flame span')];
+            const holder = frames.find(frame => frame.textContent == 'slow_holder');
+            document.body.textContent = JSON.stringify({
+                first: page.querySelector('td a').textContent,
+                holder: holder.offsetWidth / holder.closest('.flame').offsetWidth,
+                hostile: frames.some(frame => frame.textContent.includes('pwned')),
+                foreign: page.querySelectorAll('script, b, img, link, [src]').length,
+            });
+        }</script>";
+    fs::write(dir.path().join("inspector.html"), inspector).unwrap();
+    let mut browser = Command::new("timeout");
+    // These tests run as root, and then Chromium starts only without its sandbox.
+    let flags = "90 chromium --headless --no-sandbox --disable-gpu --disable-quic --no-first-run --disable-background-networking \
+                 --disable-component-update --disable-sync --allow-file-access-from-files --dump-dom";
+    browser
+        .args(flags.split(' '))
+        .arg(format!("--user-data-dir={}/profile", dir.path().display()))
+        .arg(dir.path().join("inspector.html"));
+    let dom = text(&succeeds(browser.env("HOME", dir.path())).stdout);
+    assert!(dom.contains(r#"{"first":"ledger_lock","holder":1,"hostile":true,"foreign":0}"#), "{dom}");
+}

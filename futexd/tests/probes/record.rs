@@ -1,0 +1,108 @@
+//! Records a program, and reads the report.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
+
+use serde_json::Value;
+use tempfile::{NamedTempFile, TempPath};
+
+use crate::common::*;
+
+/// `programs/known.c`, without frame pointers. The host builds it, and guests find it there.
+pub fn known() -> &'static Path {
+    static PATH: LazyLock<PathBuf> = LazyLock::new(|| {
+        let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join("known");
+        if !harness::in_guest() {
+            let built = compile("cc", "-O2 -g -fomit-frame-pointer -Wall -Werror", "probes/programs/known.c");
+            succeeds(Command::new("cp").args([&built, path.as_path()]));
+        }
+        path
+    });
+    &PATH
+}
+
+pub struct Recording {
+    pub file: TempPath,
+    /// Its `report --json`.
+    pub json: Value,
+    /// What the program printed.
+    pub stdout: String,
+}
+
+impl Recording {
+    /// Records `program` with these space-separated options and arguments.
+    #[track_caller]
+    pub fn of(options: &str, program: impl AsRef<OsStr>, arguments: &str) -> Self {
+        Self::by(
+            futexd(&format!("record {options}")),
+            Command::new(&program).args(arguments.split_whitespace()),
+        )
+    }
+
+    /// Adds an output file and `command` to `recorder`, and runs it.
+    #[track_caller]
+    pub fn by(mut recorder: Command, command: &Command) -> Self {
+        let file = NamedTempFile::new().unwrap().into_temp_path();
+        let output = succeeds(
+            recorder.arg("-o").arg(&file).arg("--").arg(command.get_program()).args(command.get_args()),
+        );
+        Self { stdout: text(&output.stdout), ..Self::open(file) }
+    }
+
+    #[track_caller]
+    pub fn open(file: TempPath) -> Self {
+        let json = serde_json::from_slice(&succeeds(futexd("report --json").arg(&file)).stdout).unwrap();
+        Self { file, json, stdout: String::new() }
+    }
+
+    pub fn report(&self, options: &str) -> String {
+        text(&succeeds(futexd("report").arg(&self.file).args(options.split_whitespace())).stdout)
+    }
+
+    /// The entries of `locks` or `idle`.
+    pub fn list(&self, name: &str) -> &[Value] {
+        self.json[name].as_array().unwrap()
+    }
+
+    pub fn first(&self) -> &Value {
+        &self.json["locks"][0]
+    }
+
+    /// The costliest lock or idle wait of this kind whose name has `name` in it.
+    #[track_caller]
+    pub fn find(&self, kind: &str, name: &str) -> &Value {
+        let mut all = self.list("locks").iter().chain(self.list("idle"));
+        let found = all.find(|lock| lock["kind"] == kind && lock["name"].as_str().unwrap().contains(name));
+        found.unwrap_or_else(|| panic!("no {kind} {name}:\n{}", self.report("--idle")))
+    }
+
+    /// Asserts that at most 2% of the time in `locks` is of unknown kind.
+    #[track_caller]
+    pub fn assert_all_classified(&self) {
+        let time =
+            |locks: &mut dyn Iterator<Item = &Value>| locks.map(|lock| number(&lock["wait_ns"])).sum::<u64>();
+        let unknown = time(&mut self.list("locks").iter().filter(|lock| lock["kind"] == "unknown"));
+        assert!(
+            unknown <= time(&mut self.list("locks").iter()) / 50 + 2_000_000,
+            "{}",
+            self.report("--idle")
+        );
+    }
+}
+
+#[track_caller]
+pub fn number(value: &Value) -> u64 {
+    value.as_u64().unwrap()
+}
+
+/// The function names of a stack, innermost first.
+pub fn functions(stack: &Value) -> Vec<&str> {
+    stack["frames"].as_array().unwrap().iter().map(|frame| frame["function"].as_str().unwrap()).collect()
+}
+
+/// The first frame outside the threading library.
+pub fn caller(stack: &Value) -> &Value {
+    &stack["frames"][number(&stack["library_frames"]) as usize]
+}

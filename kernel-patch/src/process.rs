@@ -1,0 +1,20 @@
+//! Naming a process safely.
+
+use std::os::fd::{AsFd, OwnedFd};
+
+use anyhow::{Context, Result};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+/// A descriptor names the process in any PID namespace, and never a later one with its number.
+pub fn open_process(pid: u32) -> Result<OwnedFd> {
+    let id: Option<Pid> = i32::try_from(pid).ok().and_then(Pid::from_raw);
+    id.and_then(|id| pidfd_open(id, PidfdFlags::empty()).ok()).with_context(|| {
+        format!("there is no process {pid}; give the ID of a running process, not of a thread")
+    })
+}
+
+/// Whether the process of such a descriptor has ended.
+pub fn has_exited(process: &OwnedFd) -> bool {
+    poll(&mut [PollFd::new(process.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
+}
