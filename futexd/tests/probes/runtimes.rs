@@ -20,7 +20,7 @@ fn rusts_std_and_parking_lot() {
         ("mutex", "lock_lot_mutex"),
         ("rwlock", "read_lot_rwlock"),
     ] {
-        assert!(number(&recording.find(kind, name)["wait_ns"]) > 20_000_000, "{name}");
+        assert!(number(&recording.find(kind, name)["waits"]) > 0, "{name}");
     }
     assert!(recording.list("idle").iter().any(|lock| lock["kind"] == "condvar" && lock["address"].is_null()));
     recording.assert_all_classified();

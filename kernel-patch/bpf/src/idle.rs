@@ -18,6 +18,10 @@ pub fn find_near(cpu: u32, mut accept: impl FnMut(u32) -> bool) -> Option<u32> {
 #[inline(always)]
 pub fn claim(task: Task, near: u32) -> Option<u32> {
     let allowed: Mask = task.allowed();
+    // The usual answer, which needs no search.
+    if !STATE.config.smt.is_set() && allowed.has(near) && kernel::claim_idle(near) {
+        return Some(near);
+    }
     if !kernel::with_idle(false, |idle| idle.meets(allowed)) {
         return None;
     }

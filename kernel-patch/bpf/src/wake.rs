@@ -47,7 +47,7 @@ pub fn handle(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome
     }
 
     let hot: u32 = wake.hot_cpu(this_cpu);
-    match wake.place(mode, describe(hot, task, &wake, key)) {
+    match wake.place(mode, || describe(hot, task, &wake, key)) {
         Placement::Next => {
             count(Counter::ToLockHotCpu);
             STATE.cpu(hot).next_since.set(now);

@@ -77,32 +77,27 @@ impl Wake<'_> {
         self.lease().and_then(|_| self.futex?.convoy.home()).unwrap_or(waker_cpu)
     }
 
-    /// Decides.
+    /// Decides. The lock-hot CPU is looked at only if the futex's history leaves it a candidate, because
+    /// a busy waker pays for every step here.
     #[inline(always)]
-    pub fn place(&self, mode: Mode, cpu: HotCpu) -> Placement {
-        let patient = Placement::LockHot { until: self.now + PATIENCE };
-        if !cpu.allowed {
-            return self.decline(Counter::DeclinedAffinity);
+    pub fn place(&self, mode: Mode, describe: impl FnOnce() -> HotCpu) -> Placement {
+        let lease: Option<u64> = self.lease();
+        let is_handoff: bool = mode == Mode::Adaptive && lease.is_none();
+        if is_handoff {
+            match self.futex.and_then(|futex| futex.handoff.waker_blocks_soon(self.budget)) {
+                None => return self.decline(Counter::DeclinedNoHistory),
+                Some(false) => return self.decline(Counter::DeclinedWakerBusy),
+                Some(true) => {}
+            }
         }
-        if cpu.taken {
-            return self.decline(Counter::DeclinedCpuBusy);
-        }
-        if self.broadcast && cpu.crowded {
-            return self.decline(Counter::DeclinedBroadcast);
-        }
-        if mode == Mode::Always {
-            return patient;
-        }
-        if let Some(until) = self.lease() {
-            return Placement::LockHot { until };
-        }
-        match self.futex.and_then(|futex| futex.handoff.waker_blocks_soon(self.budget)) {
-            None => self.decline(Counter::DeclinedNoHistory),
-            Some(false) => self.decline(Counter::DeclinedWakerBusy),
-            Some(true) if cpu.crowded => self.decline(Counter::DeclinedCpuBusy),
-            // The hand-off must not jump ahead of tasks that wait their turn.
-            Some(true) if cpu.backlog => patient,
-            Some(true) => Placement::Next,
+        match describe() {
+            HotCpu { allowed: false, .. } => self.decline(Counter::DeclinedAffinity),
+            HotCpu { taken: true, .. } => self.decline(Counter::DeclinedCpuBusy),
+            HotCpu { crowded: true, .. } if self.broadcast => self.decline(Counter::DeclinedBroadcast),
+            HotCpu { crowded: true, .. } if is_handoff => self.decline(Counter::DeclinedCpuBusy),
+            // With a backlog, a hand-off must not jump ahead of the tasks that wait their turn.
+            HotCpu { backlog: false, .. } if is_handoff => Placement::Next,
+            _ => Placement::LockHot { until: lease.unwrap_or(self.now + PATIENCE) },
         }
     }
 
@@ -142,17 +137,26 @@ mod tests {
     #[test]
     fn a_handoff_goes_to_the_wakers_cpu_unless_others_queue_there() {
         let futex = futex(US, US);
-        assert_eq!(wake(&futex).place(Mode::Adaptive, FREE), Placement::Next);
-        assert_eq!(wake(&futex).place(Mode::Adaptive, HotCpu { backlog: true, ..FREE }), HELD);
-        assert_eq!(wake(&futex).place(Mode::Adaptive, CROWDED), Placement::Nearby(Counter::DeclinedCpuBusy));
+        assert_eq!(wake(&futex).place(Mode::Adaptive, || FREE), Placement::Next);
+        assert_eq!(wake(&futex).place(Mode::Adaptive, || HotCpu { backlog: true, ..FREE }), HELD);
+        assert_eq!(
+            wake(&futex).place(Mode::Adaptive, || CROWDED),
+            Placement::Nearby(Counter::DeclinedCpuBusy)
+        );
     }
 
     #[test]
     fn a_busy_waker_keeps_its_cpu_except_under_the_papers_rule() {
         let (brief, long) = (futex(MS, US), futex(MS, 5 * MS));
-        assert_eq!(wake(&brief).place(Mode::Adaptive, FREE), Placement::Nearby(Counter::DeclinedWakerBusy));
-        assert_eq!(wake(&long).place(Mode::Adaptive, FREE), Placement::Default(Counter::DeclinedWakerBusy));
-        assert_eq!(wake(&long).place(Mode::Always, CROWDED), HELD);
+        assert_eq!(
+            wake(&brief).place(Mode::Adaptive, || FREE),
+            Placement::Nearby(Counter::DeclinedWakerBusy)
+        );
+        assert_eq!(
+            wake(&long).place(Mode::Adaptive, || FREE),
+            Placement::Default(Counter::DeclinedWakerBusy)
+        );
+        assert_eq!(wake(&long).place(Mode::Always, || CROWDED), HELD);
     }
 
     #[test]
@@ -160,10 +164,10 @@ mod tests {
         let futex = futex(US, US);
         for mode in [Mode::Adaptive, Mode::Always] {
             let broadcast = Wake { broadcast: true, ..wake(&futex) };
-            assert_eq!(broadcast.place(mode, HotCpu { backlog: true, ..FREE }), HELD);
-            assert_eq!(broadcast.place(mode, CROWDED), Placement::Default(Counter::DeclinedBroadcast));
+            assert_eq!(broadcast.place(mode, || HotCpu { backlog: true, ..FREE }), HELD);
+            assert_eq!(broadcast.place(mode, || CROWDED), Placement::Default(Counter::DeclinedBroadcast));
             let forbidden = HotCpu { allowed: false, ..FREE };
-            assert_eq!(wake(&futex).place(mode, forbidden), Placement::Nearby(Counter::DeclinedAffinity));
+            assert_eq!(wake(&futex).place(mode, || forbidden), Placement::Nearby(Counter::DeclinedAffinity));
         }
     }
 
@@ -178,7 +182,7 @@ mod tests {
         futex.convoy.settle(3);
         assert_eq!(wake(&futex).hot_cpu(1), 3);
         assert_eq!(
-            wake(&futex).place(Mode::Adaptive, CROWDED),
+            wake(&futex).place(Mode::Adaptive, || CROWDED),
             Placement::LockHot { until: NOW + FIRST_LEASE }
         );
         assert_eq!(Wake { now: NOW + FIRST_LEASE, ..wake(&futex) }.hot_cpu(1), 1);
