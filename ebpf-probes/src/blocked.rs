@@ -6,10 +6,10 @@ use std::rc::Rc;
 
 use futexd_probe_abi::{Image, Key, Sample};
 
-use crate::Text;
 use crate::ledger::{self, Blocked, Entry, Ledger, Share, Trace};
 use crate::profile::{Kind, Thread};
 use crate::stacks::Collector;
+use crate::{Text, memory};
 
 /// A younger wait is not unwound: it may end while its stack is being read.
 const SETTLED_NS: u64 = 10_000_000;
@@ -90,7 +90,7 @@ impl Watch {
             .filter(|wait| wait.age >= DEADLOCK_NS && wait.trace.as_deref().is_some_and(is_glibc_mutex));
         // For each lock, its owner's ID and, if that is blocked, its wait.
         let owners: HashMap<Key, (u32, Option<&Wait>)> = (stuck.filter_map(|wait| {
-            let own_id: u32 = Collector::mutex_owner(&wait.sample).filter(|id| *id != 0)?;
+            let own_id: u32 = memory::mutex_owner(wait.sample.tid, wait.sample.key.address)?;
             let owner: Option<&Wait> = by_own_id.get(&(wait.sample.image, own_id)).copied();
             // An ID from another PID namespace means something only through a blocked thread.
             let id: Option<u32> = owner

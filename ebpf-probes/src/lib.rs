@@ -14,6 +14,7 @@ mod blocked;
 mod classify;
 mod kernel;
 mod ledger;
+mod memory;
 pub mod profile;
 pub mod recording;
 mod session;

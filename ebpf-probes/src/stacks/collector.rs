@@ -1,6 +1,6 @@
 //! The thread that empties the ring and unwinds its samples.
 
-use std::io::{IoSliceMut, PipeReader, PipeWriter};
+use std::io::{PipeReader, PipeWriter};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -10,11 +10,10 @@ use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
 use futexd_probe_abi::{STACK_BYTES, Sample};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::uio::{RemoteIoVec, process_vm_readv};
-use nix::unistd::Pid;
 
 use super::Unwound;
 use super::process::Processes;
+use crate::memory;
 
 const PAGE: u64 = 4096;
 /// Unwound samples that may wait to be taken: several seconds' worth.
@@ -65,16 +64,8 @@ impl Collector {
     pub fn unwind_blocked(&self, sample: Sample) -> Option<Unwound> {
         let mut stack: Vec<u8> = vec![0; STACK_BYTES];
         let base: u64 = sample.sp & !(PAGE - 1);
-        let length: usize = read_memory(sample.tid, base, &mut stack);
+        let length: usize = memory::read(sample.tid, base, &mut stack);
         lock(&self.shared).processes.unwind(sample, base, &stack[..length])
-    }
-
-    /// The ID, in its own namespace, of the owner of the glibc mutex that `waiter` sleeps on.
-    pub fn mutex_owner(waiter: &Sample) -> Option<u32> {
-        // `__owner` is the third word of a `pthread_mutex_t`.
-        let mut owner = [0_u8; 4];
-        (read_memory(waiter.tid, waiter.key.address.wrapping_add(8), &mut owner) == owner.len())
-            .then(|| u32::from_ne_bytes(owner))
     }
 }
 
@@ -107,10 +98,4 @@ impl Shared {
 
 fn lock(shared: &Mutex<Shared>) -> MutexGuard<'_, Shared> {
     shared.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Reads as much of another thread's memory as is mapped, and returns the length.
-fn read_memory(tid: u32, address: u64, buffer: &mut [u8]) -> usize {
-    let remote = RemoteIoVec { base: address as usize, len: buffer.len() };
-    process_vm_readv(Pid::from_raw(tid as i32), &mut [IoSliceMut::new(buffer)], &[remote]).unwrap_or(0)
 }

@@ -25,19 +25,24 @@ pub fn claim(task: Task, near: u32) -> Option<u32> {
     if !kernel::with_idle(false, |idle| idle.meets(allowed)) {
         return None;
     }
+    let core: Option<u32> = if STATE.config.smt.is_set() { search(allowed, near, true) } else { None };
+    if core.is_some() {
+        return core;
+    }
+    search(allowed, near, false).or_else(|| allowed.claim_any_idle())
+}
+
+#[inline(always)]
+fn search(allowed: Mask, near: u32, whole_core: bool) -> Option<u32> {
     let domain: QueueId = STATE.shared_queue(near);
-    let search = |whole_core: bool| {
-        kernel::with_idle(whole_core, |idle| {
-            find_near(near, |cpu| {
-                idle.has(cpu)
-                    && (!whole_core || STATE.shared_queue(cpu) == domain)
-                    && allowed.has(cpu)
-                    && kernel::claim_idle(cpu)
-            })
+    kernel::with_idle(whole_core, |idle| {
+        find_near(near, |cpu| {
+            idle.has(cpu)
+                && (!whole_core || STATE.shared_queue(cpu) == domain)
+                && allowed.has(cpu)
+                && kernel::claim_idle(cpu)
         })
-    };
-    let core: Option<u32> = if STATE.config.smt.is_set() { search(true) } else { None };
-    core.or_else(|| search(false)).or_else(|| allowed.claim_any_idle())
+    })
 }
 
 /// Wakes an idle CPU that can run `task`, and sends it to `queue`.

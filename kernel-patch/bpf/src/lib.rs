@@ -10,6 +10,7 @@
 #![no_std]
 
 mod account;
+mod balance;
 mod dispatch;
 mod idle;
 mod kernel;
@@ -68,7 +69,7 @@ extern "C" fn on_tick(task: Task) {
 
 #[unsafe(no_mangle)]
 extern "C" fn on_cpu_release(cpu: u32) {
-    tick::evacuate(cpu);
+    balance::evacuate(cpu);
 }
 
 #[unsafe(no_mangle)]

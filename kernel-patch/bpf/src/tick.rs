@@ -1,21 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! The periodic work of a busy CPU.
+//! What the tick learns about the running task, and what it grants a lock holder.
 
-use futexd_policy::balance::{self, Load};
 use futexd_policy::counters::Counter;
 use futexd_policy::slice::EXTENSION;
-use futexd_policy::state::{Cpu, Queue, QueueId};
+use futexd_policy::state::QueueId;
 use futexd_policy::task::Task as TaskState;
-use futexd_policy::wake::{Mode, PATIENCE};
+use futexd_policy::wake::Mode;
 
 use crate::kernel::{self, Task};
-use crate::{STATE, count, idle, wake};
+use crate::{STATE, balance, count, wake};
 
 #[inline(always)]
 pub fn tick(task: Task) {
     let (cpu, now) = (task.cpu(), kernel::now());
-    let (own, shared) = (QueueId::of_cpu(cpu), STATE.shared_queue(cpu));
-    let (own_len, shared_len) = (kernel::queue_len(own), kernel::queue_len(shared));
+    let (own_len, shared_len) =
+        (kernel::queue_len(QueueId::of_cpu(cpu)), kernel::queue_len(STATE.shared_queue(cpu)));
     if let Some(state) = task.state() {
         state.keeps_running(&STATE.futexes, STATE.cpu(cpu).idle_latency.budget(), now);
         sample(task, state, cpu, now);
@@ -25,33 +24,7 @@ pub fn tick(task: Task) {
         }
     }
 
-    // FAST's third rule: load balancing wins. An idle CPU has no tick, so it must be told.
-    let next_since = &STATE.cpu(cpu).next_since;
-    if next_since.is_set() && next_since.age(now) > PATIENCE {
-        next_since.set(0);
-        task.set_slice(0);
-    }
-    if own_len > 0 {
-        STATE.queue(own).hold.join(now);
-        if STATE.queue(own).hold.is_over(now) {
-            offer(own, cpu);
-        }
-    }
-    if shared_len > 0 {
-        offer(shared, cpu);
-    }
-    rebalance(cpu, own_len, shared_len, now);
-}
-
-/// A real-time task has taken `cpu`, and there will be no tick until it leaves.
-#[inline(always)]
-pub fn evacuate(cpu: u32) {
-    kernel::requeue_local();
-    let own = QueueId::of_cpu(cpu);
-    if kernel::queue_len(own) > 0 {
-        STATE.queue(own).hold.reset(kernel::now());
-        offer(own, cpu);
-    }
+    balance::tick(task, cpu, own_len, shared_len, now);
 }
 
 /// Tells the task's lock what the tick found it doing. If that starts a lease, this CPU is its home.
@@ -79,35 +52,4 @@ fn holds_lock(state: &TaskState, cpu: u32) -> bool {
             .lock()
             .and_then(|(_, address)| kernel::read_user(address))
             .is_some_and(|word| word != 0)
-}
-
-/// Offers the first task in `queue` to an idle CPU.
-#[inline(never)]
-fn offer(queue: QueueId, near: u32) {
-    kernel::with_head(queue, |task| idle::invite(task, queue, near));
-}
-
-/// Compares `cpu` with one other, a different one each time, and marks a queue to pull from.
-#[inline(always)]
-fn rebalance(cpu: u32, own_len: u64, shared_len: u64, now: u64) {
-    let this: &Cpu = STATE.cpu(cpu);
-    let other = ((u64::from(cpu) + this.cursor.add(1)) % STATE.config.cpu_ids.get().max(1)) as u32;
-    let (shared, their_own, their_shared) =
-        (STATE.shared_queue(cpu), QueueId::of_cpu(other), STATE.shared_queue(other));
-    let cpus: u64 = STATE.queue(shared).cpus.get();
-    let deserves_help = |id: QueueId, mine: Load| {
-        let queue: &Queue = STATE.queue(id);
-        let theirs = Load { queued: kernel::queue_len(id), cpus: queue.cpus.get() };
-        balance::should_pull(mine, theirs, queue.clock.served_at.age(now))
-    };
-    if other != cpu
-        && STATE.queue(their_own).hold.is_over(now)
-        && deserves_help(their_own, Load { queued: own_len, cpus: 1 })
-    {
-        this.pull.set(their_own.0 + 1);
-    } else if their_shared != shared
-        && deserves_help(their_shared, Load { queued: shared_len + own_len * cpus, cpus })
-    {
-        this.pull.set(their_shared.0 + 1);
-    }
 }

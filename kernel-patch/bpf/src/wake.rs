@@ -47,7 +47,12 @@ pub fn handle(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome
     }
 
     let hot: u32 = wake.hot_cpu(this_cpu);
-    match wake.place(mode, || describe(hot, task, &wake, key)) {
+    // If LLVM kept the closure as a function, the kernel would reject the BTF of its nameless argument.
+    match wake.place(
+        mode,
+        #[inline(always)]
+        || describe(hot, task, &wake, key),
+    ) {
         Placement::Next => {
             count(Counter::ToLockHotCpu);
             STATE.cpu(hot).next_since.set(now);

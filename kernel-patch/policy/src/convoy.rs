@@ -53,6 +53,12 @@ impl Convoy {
         Some(self.lease_end.get()).filter(|end| now < *end)
     }
 
+    /// The end of the latest lease, which may be past.
+    #[inline(always)]
+    pub fn lease_end(&self) -> u64 {
+        self.lease_end.get()
+    }
+
     /// The CPU that the lock is gathered on.
     #[inline(always)]
     pub fn home(&self) -> Option<u32> {

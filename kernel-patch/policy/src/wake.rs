@@ -81,8 +81,9 @@ impl Wake<'_> {
     /// a busy waker pays for every step here.
     #[inline(always)]
     pub fn place(&self, mode: Mode, describe: impl FnOnce() -> HotCpu) -> Placement {
-        let lease: Option<u64> = self.lease();
-        let is_handoff: bool = mode == Mode::Adaptive && lease.is_none();
+        // Not an `Option`: the verifier objects when LLVM moves the undefined payload of a `None`.
+        let lease_end: u64 = self.futex.map_or(0, |futex| futex.convoy.lease_end());
+        let is_handoff: bool = mode == Mode::Adaptive && lease_end <= self.now;
         if is_handoff {
             match self.futex.and_then(|futex| futex.handoff.waker_blocks_soon(self.budget)) {
                 None => return self.decline(Counter::DeclinedNoHistory),
@@ -97,7 +98,7 @@ impl Wake<'_> {
             HotCpu { crowded: true, .. } if is_handoff => self.decline(Counter::DeclinedCpuBusy),
             // With a backlog, a hand-off must not jump ahead of the tasks that wait their turn.
             HotCpu { backlog: false, .. } if is_handoff => Placement::Next,
-            _ => Placement::LockHot { until: lease.unwrap_or(self.now + PATIENCE) },
+            _ => Placement::LockHot { until: lease_end.max(self.now + PATIENCE) },
         }
     }
 
