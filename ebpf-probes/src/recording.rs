@@ -15,7 +15,7 @@ const FORMAT: &str = "futexd-recording";
 const VERSION: u64 = 1;
 /// The largest file that is read. futexd's own are a few megabytes at most.
 const MAX_BYTES: u64 = 256 << 20;
-/// The format is named within this many bytes of the start.
+/// This much is enough to turn most foreign files away.
 const HEAD_BYTES: u64 = 256;
 
 #[derive(Serialize, Deserialize)]
@@ -44,9 +44,10 @@ fn decode(mut file: impl Read) -> Result<Profile> {
     let mut bytes: Vec<u8> = Vec::new();
     file.by_ref().take(HEAD_BYTES).read_to_end(&mut bytes)?;
     ensure!(!bytes.is_empty(), "it is empty; record it again");
+    let foreign: &str = "it is not a futexd recording; give a file from `futexd record`";
     ensure!(
-        String::from_utf8_lossy(&bytes).contains(FORMAT),
-        "it is not a futexd recording; give a file from `futexd record`"
+        String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').trim_start().starts_with('{'),
+        "{foreign}"
     );
     file.take(MAX_BYTES).read_to_end(&mut bytes)?;
     ensure!(
@@ -54,6 +55,7 @@ fn decode(mut file: impl Read) -> Result<Profile> {
         "it is larger than {} MiB, which no recording is",
         MAX_BYTES >> 20
     );
+    ensure!(bytes.windows(FORMAT.len()).any(|window| window == FORMAT.as_bytes()), "{foreign}");
     // An editor may have added a byte-order mark.
     let json: &[u8] = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes);
 
@@ -104,6 +106,7 @@ mod tests {
     #[test]
     fn foreign_files_are_told_apart() {
         assert!(error(b"").contains("empty"));
+        assert!(error(br#"{"version":1}"#).contains("not a futexd recording"));
         assert!(error(b"PERFILE2\x68\0\0").contains("not a futexd recording"));
         assert!(
             error(br#"{"format":"futexd-recording","version":2,"profile":[]}"#).contains("upgrade futexd")

@@ -87,6 +87,11 @@ fn explain(error: libbpf_rs::Error) -> Error {
     if error.kind() == ErrorKind::PermissionDenied && !log.contains("PROG LOAD LOG") {
         return Obstacle::NoPrivilege.into();
     }
+    if let Some(line) = log.lines().find(|line| line.contains("incompatible with vmlinux")) {
+        return anyhow!(
+            "this kernel's BTF has a prototype that futexd does not know ({line}); if other sched_ext schedulers fail too, the kernel is misbuilt, so boot another point release"
+        );
+    }
     let lines: Vec<&str> = log.lines().collect();
     let tail: String = lines[lines.len().saturating_sub(40)..].join("\n");
     anyhow!("the kernel rejected the scheduler: {error:#}; report this with `uname -r` and the log:\n{tail}")

@@ -70,7 +70,7 @@ fn provide(series: Series) -> Result<PathBuf> {
         let _ = fs::remove_dir_all(&work);
         fs::create_dir(&work)?;
         let fetched: Result<()> = fetch(series, &work).and_then(|(new_image, config)| {
-            fs::rename(config, dir.join(format!("config-{series}")))?;
+            config.map(|config| fs::rename(config, dir.join(format!("config-{series}")))).transpose()?;
             Ok(fs::rename(new_image, &image)?)
         });
         let _ = fs::remove_dir_all(&work);
@@ -80,22 +80,26 @@ fn provide(series: Series) -> Result<PathBuf> {
 }
 
 /// Produces an image of `series` and its configuration, somewhere below `work`.
-fn fetch(series: Series, work: &Path) -> Result<(PathBuf, PathBuf)> {
+fn fetch(series: Series, work: &Path) -> Result<(PathBuf, Option<PathBuf>)> {
     let archive = Archive::open(work)?;
     let packages: Vec<String> = archive.packages("linux-")?;
     let source_package: String = format!("linux-source-{series}");
     if let Some(package) = series.newest_image(&packages) {
         eprintln!("futexd: downloading {package}");
-        // Where the image has a package to itself, the configuration is in another.
+        // Where the image has a package to itself, the configuration is in another, which Debian does
+        // not keep for as long.
         let base: String = package.replacen("linux-binary-", "linux-base-", 1);
-        let dir: PathBuf = archive.unpack(&[package, &base])?;
-        find(&dir, "vmlinuz")
-            .zip(find(&dir, "config"))
-            .with_context(|| format!("{package} holds no kernel image"))
+        let dir: PathBuf =
+            archive.unpack(&[package, if packages.contains(&base) { &base } else { package }])?;
+        Ok((
+            find(&dir, "vmlinuz").with_context(|| format!("{package} holds no kernel image"))?,
+            find(&dir, "config"),
+        ))
     } else if packages.contains(&source_package) {
         source::check_tools()?;
         eprintln!("futexd: building Linux {series} from {source_package}, which takes minutes");
         source::build(&archive.unpack(&[&source_package])?, &source_package)
+            .map(|(image, config)| (image, Some(config)))
     } else {
         let offered: Vec<String> = Series::offered(&packages).iter().map(Series::to_string).collect();
         bail!("Debian does not have it; choose one of {}, or give the path of an image", offered.join(", "))

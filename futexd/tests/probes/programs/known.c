@@ -39,19 +39,30 @@ static pthread_t start(void *(*body)(void *), void *argument)
 	return thread;
 }
 
-/* Returns once the thread `*id` has named itself and is asleep. */
+/* One field of a thread's file in /proc, or zero. */
+static int peek(int id, const char *name, const char *format)
+{
+	char path[64];
+	int value = 0;
+	FILE *file;
+
+	snprintf(path, sizeof(path), "/proc/%d/%s", id, name);
+	if (id && (file = fopen(path, "r"))) {
+		if (fscanf(file, format, &value) != 1)
+			value = 0;
+		fclose(file);
+	}
+	return value;
+}
+
+/* Returns once the thread `*id` has named itself and is asleep in a futex call. */
 static void until_asleep(atomic_int *id)
 {
-	for (char state = 0; state != 'S'; usleep(100)) {
-		char path[64];
-		FILE *stat;
+	for (;; usleep(100)) {
+		int call = peek(*id, "syscall", "%d");
 
-		snprintf(path, sizeof(path), "/proc/%d/stat", *id);
-		if (*id && (stat = fopen(path, "r"))) {
-			if (fscanf(stat, "%*d (%*[^)]) %c", &state) != 1)
-				abort();
-			fclose(stat);
-		}
+		if ((call == SYS_futex || call == 449 || call == 455) && peek(*id, "stat", "%*d (%*[^)]) %c") == 'S')
+			return;
 	}
 }
 
