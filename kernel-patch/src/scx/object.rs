@@ -89,7 +89,7 @@ fn explain(error: libbpf_rs::Error) -> Error {
     }
     if let Some(line) = log.lines().find(|line| line.contains("incompatible with vmlinux")) {
         return anyhow!(
-            "this kernel's BTF has a prototype that futexd does not know ({line}); if other sched_ext schedulers fail too, the kernel is misbuilt, so boot another point release"
+            "this kernel's BTF has a prototype that futexd does not know ({line}); if other sched_ext schedulers fail too, the kernel is misbuilt, so boot another"
         );
     }
     let lines: Vec<&str> = log.lines().collect();

@@ -7,10 +7,6 @@ use std::fmt;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Series(u32, u32);
 
-/// Point releases whose Debian image has wrong BTF for half of sched_ext's functions, so that no
-/// scheduler loads on it.
-const MISBUILT: [(Series, u32); 2] = [(Series(7, 2), 9), (Series(7, 2), 12)];
-
 impl Series {
     /// The first with sched_ext.
     pub const FIRST: Self = Self(6, 12);
@@ -59,8 +55,7 @@ fn image(package: &str) -> Option<(Series, u32)> {
     let (series, point) = release.split_once('+')?.0.rsplit_once('.')?;
     let series = Series::parse(series)?;
     let holder: &str = if series >= Series::FIRST_SPLIT { "binary" } else { "image" };
-    Some((series, point.parse().ok()?))
-        .filter(|release| kind == holder && series >= Series::FIRST_IMAGE && !MISBUILT.contains(release))
+    (kind == holder && series >= Series::FIRST_IMAGE).then_some((series, point.parse().ok()?))
 }
 
 #[cfg(test)]
@@ -89,12 +84,6 @@ mod tests {
         let packages = packages();
         assert_eq!(Series(6, 18).newest_image(&packages).unwrap(), "linux-image-6.18.15+deb13-cloud-amd64");
         assert_eq!(Series(7, 3).newest_image(&packages).unwrap(), "linux-binary-7.3.4+deb13-cloud-amd64");
-    }
-
-    #[test]
-    fn a_misbuilt_point_release_is_passed_over() {
-        let packages = [11, 12].map(|point| format!("linux-binary-7.2.{point}+deb13-cloud-amd64"));
-        assert_eq!(Series(7, 2).newest_image(&packages), Some(&packages[0]));
     }
 
     #[test]
