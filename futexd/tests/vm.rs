@@ -98,9 +98,9 @@ fn a_panic_ends_with_the_kernel_log() {
 
 #[test]
 fn a_hang_ends_with_the_kernel_log() {
-    // Nothing will ever wake it from this sleep.
-    let script = "echo '<2>about to hang' > /dev/kmsg; echo freeze > /sys/power/state";
-    fails_with_its_log(&mut guest("--hang-timeout 5", script), "the guest hung", "about to hang");
+    // With no reboot to follow the panic, the kernel spins for ever.
+    let script = "echo 0 > /proc/sys/kernel/panic; echo c > /proc/sysrq-trigger";
+    fails_with_its_log(&mut guest("--hang-timeout 10", script), "the guest hung", "Kernel panic");
 }
 
 #[test]
