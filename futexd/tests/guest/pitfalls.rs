@@ -113,14 +113,15 @@ fn a_real_time_hog_drives_off_the_tasks_that_can_leave() {
 }
 
 fn a_watchdog_ejection_is_explained_and_reloaded_with_back_off() {
-    let sched = Sched::start("--watchdog 1");
+    // Linux 7.0 still reserves 50 ms of each second for them, which is too little for so many.
+    let victims = [(); 16].map(|()| Looper::hog(|| pin(&[1])));
     pin(&[0]);
-    let victim = Looper::hog(|| pin(&[1]));
+    let sched = Sched::start("--watchdog 1");
     let real_time = real_time_hog();
     sched.wait_for("the kernel stopped the scheduler: runnable task stall", 2);
     drop(real_time);
     sched.wait_for("is reloaded", 2);
-    victim.wait_for_progress();
+    victims[0].wait_for_progress();
     let (counters, log) = sched.interrupt();
     assert!(
         log.contains("failed to run for")
