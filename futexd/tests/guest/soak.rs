@@ -11,7 +11,7 @@ crate::tests![stress_and_hotplug_bring_no_stall];
 
 fn stress_and_hotplug_bring_no_stall() {
     let sched = Sched::start("");
-    // No --verify: the affinity stressor then fails under any scheduler, as its processes change each other's masks.
+    // No --verify: the affinity stressor reads back a mask that its other processes may have changed.
     let mut command = Command::new("stress-ng");
     command.args("--futex 4 --affinity 4 --fork 4 --quiet --temp-path /tmp --timeout 600".split(' '));
     let mut stress = command.stdin(Stdio::null()).spawn().unwrap();
