@@ -184,14 +184,15 @@ fn cgroups_with_cpu_settings_are_named() {
 fn a_lock_holders_boost_is_bounded_and_charged() {
     let sched = Sched::start(WATCHDOG);
     let lock = Arc::new(Mutex::new(()));
-    // Between them these two nearly always hold the lock, and only one of them can run at a time.
+    // Between them these two nearly always hold the lock, and only one of them can run at a time. A section
+    // outlasts any turn, or they could take turns without ever contending.
     let holder = || {
         let lock = lock.clone();
         Looper::start(
             || pin(&[1]),
             move || {
                 let held = lock.lock().unwrap();
-                spin_for(7 * MS);
+                spin_for(20 * MS);
                 drop(held);
                 std::thread::yield_now();
             },

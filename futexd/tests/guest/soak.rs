@@ -31,12 +31,12 @@ fn stress_and_hotplug_bring_no_stall() {
 
     let (counters, log) = sched.interrupt();
     println!("{changes} hotplug events: {counters:?}");
+    let kernel_log = text(&succeeds(&mut Command::new("dmesg")).stdout);
     assert!(
         log.lines().filter(|line| line.contains("stopped")).all(|line| line.contains("going o")),
-        "{log}"
+        "{log}\n{kernel_log}"
     );
     assert!(counters.get("reloads") >= 20 && counters.get("futex_wakes") > 10_000);
-    let kernel_log = text(&succeeds(&mut Command::new("dmesg")).stdout);
     for trouble in ["stall", "lockup", "blocked for more than", "WARNING:"] {
         assert!(!kernel_log.contains(trouble), "{kernel_log}");
     }
