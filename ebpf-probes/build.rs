@@ -6,7 +6,7 @@ use anyhow::Result;
 use futexd_bpf_build::Toolchain;
 
 /// The programs, maps and globals in `bpf/`, and those of aya-log.
-const EXPORTS: &str = "function_enter function_exit syscall_enter syscall_exit waking blocked \
+const EXPORTS: &str = "function_enter function_exit syscall_enter syscall_exit switching waking blocked \
                        LOCKS TASKS SAMPLES TOTALS CONFIG LLCS LIMITS LICENSE AYA_LOGS AYA_LOG_LEVEL";
 
 fn build(toolchain: &Toolchain) -> Result<()> {

@@ -44,6 +44,18 @@ pub enum Hook {
     Fentry,
     /// The raw tracepoints that every system call passes.
     Tracepoint,
+    /// Context switches. System calls pay nothing, and a wait call that does not sleep is not seen.
+    Scheduler,
+}
+
+impl Hook {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Fentry => "fentry",
+            Self::Tracepoint => "tracepoint",
+            Self::Scheduler => "scheduler",
+        }
+    }
 }
 
 /// What to trace, and how.
@@ -53,7 +65,8 @@ pub struct Options {
     pub scope: Scope,
     /// The scope in words, for the profile.
     pub subject: String,
-    /// `None` takes the cheapest that the kernel allows.
+    /// `None` takes `Fentry` if the kernel allows it. Else it takes `Tracepoint`, and changes to
+    /// `Scheduler` if that is found to slow a CPU by 1%.
     pub hook: Option<Hook>,
     /// The folder with `.build-id/`, looked for in the target's root and then in futexd's.
     pub debug_dir: PathBuf,

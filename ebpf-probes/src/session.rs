@@ -12,7 +12,7 @@ use crate::kernel::Probes;
 use crate::ledger::{self, Entry, Ledger};
 use crate::profile::Profile;
 use crate::stacks::Collector;
-use crate::{Hook, Options, advice, assemble};
+use crate::{Options, advice, assemble};
 
 /// Once the kernel's table is half full, all but this many of the futexes without waiters leave it.
 const KEEP_BUSIEST: usize = 2048;
@@ -51,6 +51,8 @@ impl Session {
 
     /// Takes in what is new, and makes room in the kernel's table.
     pub fn poll(&mut self) {
+        // If this fails, the hook that works stays attached.
+        let _ = self.probes.economise();
         let (samples, lost) = self.collector.take();
         samples.into_iter().for_each(|sample| self.ledger.add_sample(sample));
         self.lost_samples = lost;
@@ -75,6 +77,7 @@ impl Session {
             }
         }
         self.ledger.prune();
+        self.probes.rest();
     }
 
     /// Everything up to now.
@@ -84,12 +87,12 @@ impl Session {
         let (blocked, now) = (self.probes.blocked()?, now()?);
         self.watch.update(blocked, &self.collector, &mut self.ledger, self.start, now);
 
-        let Totals { dropped_waits, dropped_samples } = self.probes.totals()?;
+        let Totals { dropped_waits, dropped_samples, .. } = self.probes.totals()?;
         let (locks, idle, omitted) = assemble::locks(&self.ledger);
         let mut profile = Profile {
             subject: self.subject.as_str().into(),
             kernel: nix::sys::utsname::uname()?.release().to_string_lossy().into(),
-            hook: if self.probes.hook == Hook::Fentry { "fentry" } else { "tracepoint" }.into(),
+            hook: self.probes.hook.name().into(),
             duration_ns: now - self.start,
             complete: false,
             dropped: dropped_waits + self.ledger.forgotten,
@@ -100,6 +103,7 @@ impl Session {
             idle,
         };
         advice::advise(&mut profile);
+        self.probes.rest();
         Ok(profile)
     }
 }

@@ -177,9 +177,9 @@ pub fn memcached(rounds: u16) -> Result<()> {
 
     let load = Workload::shell(&format!("memcaslap --servers={address} {MEMCACHED_LOAD}"));
     load.time()?;
-    let traced = || Tracer::Futexd.attach(server.0.id()).and_then(|_tracer| load.time());
-    // The same pause as attaching takes, so that both runs start from an idle machine.
-    let plain = || (std::thread::sleep(Duration::from_millis(300)), load.time()).1;
+    // An untimed run comes first, so that the server is under load already, as when someone types `top`.
+    let plain = || load.time().and_then(|_| load.time());
+    let traced = || Tracer::Futexd.attach(server.0.id()).and_then(|_tracer| plain());
     let mut ratios: Vec<f64> = Vec::new();
     for round in 0..rounds {
         let (without, with) = if round % 2 == 0 {

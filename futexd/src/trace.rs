@@ -53,6 +53,8 @@ enum HookChoice {
     Fentry,
     /// On every system call
     Tracepoint,
+    /// On context switches; a wait call that does not sleep is not seen
+    Scheduler,
 }
 
 /// Why tracing ended.
@@ -112,6 +114,7 @@ impl Trace {
         let hook: Option<Hook> = args.hook.map(|choice| match choice {
             HookChoice::Fentry => Hook::Fentry,
             HookChoice::Tracepoint => Hook::Tracepoint,
+            HookChoice::Scheduler => Hook::Scheduler,
         });
         let signals = Signals::catch(&SigSet::from_iter([
             Signal::SIGINT,

@@ -46,6 +46,10 @@ plain! {
         pub task_thread_pid: u32,
         pub task_cgroups: u32,
         pub task_comm: u32,
+        pub task_signal: u32,
+        pub task_pending: u32,
+        pub task_blocked: u32,
+        pub signal_shared_pending: u32,
         pub mm_start_stack: u32,
         pub pid_level: u32,
         pub pid_numbers: u32,
@@ -115,12 +119,14 @@ plain! {
         pub histogram: [u64; histogram::BUCKETS],
     }
 
-    /// What the probes lost, on one CPU.
+    /// What the probes lost, and what they cost, on one CPU.
     pub struct Totals {
         /// Wait calls that found no room in the table, or no memory for their thread.
         pub dropped_waits: u64,
         /// Stack samples that found no room in the ring.
         pub dropped_samples: u64,
+        /// System calls other than futex calls that passed the tracepoint hook.
+        pub other_calls: u64,
     }
 
     /// A thread at one moment. In the ring a [`WAITER`](Sample::WAITER), a

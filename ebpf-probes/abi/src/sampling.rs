@@ -48,6 +48,12 @@ pub struct Sampler {
 }
 
 impl Sampler {
+    /// Whether no sample has been taken.
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.samples == 0
+    }
+
     /// Records an event of length `time`. If it is to be sampled, returns the time that it stands for.
     #[inline(always)]
     pub fn offer(&mut self, time: u64, limits: &mut Limits, now: u64) -> Option<u64> {

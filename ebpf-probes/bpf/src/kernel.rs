@@ -23,6 +23,7 @@ const MAX_DEPTH: u32 = 48;
 /// `MAX_PID_NS_LEVEL`, and the size of a `struct upid`, which is an ID and then its namespace.
 const MAX_PID_LEVEL: u32 = 32;
 const UPID_BYTES: u64 = 16;
+const TASK_INTERRUPTIBLE: u32 = 1;
 
 /// A `task_struct`.
 #[derive(Clone, Copy)]
@@ -124,6 +125,27 @@ impl Task {
     #[inline(always)]
     pub fn is_asleep(self) -> bool {
         field::<u32>(self.0, config!(offsets.task_state)) != 0
+    }
+
+    /// Whether it sleeps as a futex wait does, and is not stopped or dying.
+    #[inline(always)]
+    pub fn sleeps_interruptibly(self) -> bool {
+        field::<u32>(self.0, config!(offsets.task_state)) & TASK_INTERRUPTIBLE != 0
+    }
+
+    /// Whether a signal that it does not block is pending, for it or for its process.
+    #[inline(always)]
+    pub fn has_signal(self) -> bool {
+        let task = self.as_ptr() as u64;
+        let shared: u64 =
+            peek(peek(task, config!(offsets.task_signal)), config!(offsets.signal_shared_pending));
+        let own: u64 = peek(task, config!(offsets.task_pending));
+        (own | shared) & !peek::<u64>(task, config!(offsets.task_blocked)) != 0
+    }
+
+    #[inline(always)]
+    pub fn shares_memory_with(self, other: Self) -> bool {
+        field::<u64>(self.0, config!(offsets.task_mm)) == field::<u64>(other.0, config!(offsets.task_mm))
     }
 
     #[inline(always)]

@@ -2,9 +2,10 @@
 //! The programs that watch futex waits and wakes. They observe, and never decide.
 //!
 //! A wait is seen at the start and the end of its system call: through trampolines on the futex
-//! functions where the kernel has them, else through the raw system-call tracepoints. A wake is seen
-//! where the scheduler wakes the waiter. That names both threads, whichever operation and address
-//! the waker used, and a call that wakes nobody costs almost nothing.
+//! functions where the kernel has them, else through the raw system-call tracepoints. Where those cost
+//! too much, it is seen at its context switches instead. A wake is seen where the scheduler wakes the
+//! waiter. That names both threads, whichever operation and address the waker used, and a call that
+//! wakes nobody costs almost nothing.
 //!
 //! The crate also compiles for the host, where it is linted but never linked.
 
@@ -16,6 +17,7 @@
 mod kernel;
 mod maps;
 mod sample;
+mod switch;
 mod thread;
 mod wait;
 
@@ -55,13 +57,28 @@ fn function_exit(context: FExitContext) -> u32 {
 
 #[btf_tracepoint]
 fn syscall_enter(context: BtfTracePointContext) -> u32 {
-    wait::begin(argument::<Regs>(context.as_ptr(), 0));
+    let regs: Regs = argument(context.as_ptr(), 0);
+    if regs.read().futex_call().is_some() {
+        wait::begin(regs);
+    } else if let Some(totals) = maps::totals() {
+        totals.other_calls += 1;
+    }
     0
 }
 
 #[btf_tracepoint]
 fn syscall_exit(context: BtfTracePointContext) -> u32 {
     wait::end(&context, argument(context.as_ptr(), 0), argument(context.as_ptr(), 1));
+    0
+}
+
+#[btf_tracepoint]
+fn switching(context: BtfTracePointContext) -> u32 {
+    let preempted: bool = argument::<u64>(context.as_ptr(), 0) as u8 != 0;
+    if !preempted {
+        switch::out(Task::current());
+    }
+    switch::back(&context, argument(context.as_ptr(), 2));
     0
 }
 

@@ -62,7 +62,7 @@ pub fn announce(task: Task, thread: &Thread) {
     }
 }
 
-/// Sends the top of the stack of `task`, which is the current one.
+/// Sends the top of the stack of `task`, which shares the current one's memory.
 #[inline(never)]
 pub fn copy_stack(task: Task, thread: &Thread, key: &Key, role: u32, time: u64) {
     let Some(mut entry) = SAMPLES.reserve::<StackSample>(0) else {

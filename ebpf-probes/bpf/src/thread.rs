@@ -24,6 +24,18 @@ pub struct Thread {
     pub counted: u16,
     /// Whether the loader has been told of this image.
     pub announced: u16,
+    /// If not zero, the futex of a `futex_waitv` list that was woken.
+    pub source: u64,
+    // The rest is for `switch`.
+    /// The result that the last wake-up implies.
+    pub ending: i64,
+    /// Whether this wait was seen at a context switch, and whether its stack has been offered.
+    pub switched: u16,
+    pub sampled: u16,
+    /// The last wait whose stack was not offered.
+    pub owed_role: u32,
+    pub owed_address: u64,
+    pub owed_time: u64,
 }
 
 impl Thread {
@@ -48,6 +60,12 @@ impl Thread {
     #[inline(always)]
     pub fn key(&self) -> Key {
         Key { image: self.image, address: self.address }
+    }
+
+    /// The futex that has ended the wait.
+    #[inline(always)]
+    pub fn woken_key(&self) -> Key {
+        Key { image: self.image, address: if self.source != 0 { self.source } else { self.address } }
     }
 
     #[inline(never)]

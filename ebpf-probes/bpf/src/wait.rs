@@ -8,13 +8,13 @@ use futexd_syscall::{Call, Registers};
 
 use crate::kernel::{self, Regs, Task};
 use crate::maps::{self, add};
-use crate::sample;
 use crate::thread::Thread;
+use crate::{sample, switch};
 
 const EAGAIN: i64 = -11;
-const ETIMEDOUT: i64 = -110;
+pub const ETIMEDOUT: i64 = -110;
 /// `EINTR`, and the kernel's own codes for a call that a signal has cut short.
-const EINTR: i64 = -4;
+pub const EINTR: i64 = -4;
 const ERESTART_RESTARTBLOCK: i64 = -516;
 const ERESTARTSYS: i64 = -512;
 /// The size of a `struct futex_waitv`, and where its address is.
@@ -33,43 +33,59 @@ fn futex_address(registers: &Registers, address: u64, index: u64) -> u64 {
     }
 }
 
+/// The current task starts to wait, if `regs` are those of a wait call. Returns its record and the futex's.
 #[inline(always)]
-pub fn begin(regs: Regs) {
+pub fn begin(regs: Regs) -> Option<(&'static mut Thread, Option<&'static mut Stats>)> {
     let registers: Registers = regs.read();
-    let Some(Call::Wait { address }) = registers.futex_call() else { return };
+    let Some(Call::Wait { address }) = registers.futex_call() else { return None };
     let task = Task::current();
     let Some(thread) = Thread::of(task) else {
         drop_wait();
-        return;
+        return None;
     };
     if !thread.is_traced() {
-        return;
+        return None;
+    }
+    if thread.since != 0 {
+        // Two hooks overlap while one replaces the other, and a wait may have lost its end to that.
+        leave(thread, maps::lock(&thread.key()));
     }
     thread.address = futex_address(&registers, address, 0);
-    thread.waker_cpu = 0;
+    thread.switched = 0;
     if thread.announced == 0 {
         thread.announced = 1;
         sample::announce(task, thread);
     }
-    let stats: Option<&mut Stats> = maps::lock_or_new(&thread.key());
+    let mut stats: Option<&mut Stats> = maps::lock_or_new(&thread.key());
     thread.counted = stats.is_some().into();
-    if let Some(stats) = stats {
+    if let Some(stats) = &mut stats {
         add(&mut stats.waiters, 1);
         stats.peak_waiters = stats.peak_waiters.max(stats.waiters);
     }
     thread.since = kernel::now();
+    Some((thread, stats))
 }
 
 /// The scheduler wakes `wakee`, in the context of whatever caused that.
 #[inline(always)]
 pub fn wake(wakee: Task) {
+    let Some(Call::Wait { .. }) = wakee.regs().read().futex_call() else { return };
+    let Some(waiter) = maps::thread(wakee, false).filter(|thread| thread.is_traced()) else { return };
     let waker = Task::current();
-    if waker.regs().read().wakes_many().is_none() {
+    let cause: Registers = waker.regs().read();
+    switch::explain(wakee, waiter, &cause);
+    if cause.wakes_many().is_none() {
+        waiter.waker_cpu = 0;
         return;
     }
-    let Some(waiter) = maps::thread(wakee, false).filter(|thread| thread.since != 0) else { return };
     waiter.waker_cpu = kernel::this_cpu() + 1;
-    let key: Key = waiter.key();
+    if waiter.since == 0 {
+        return;
+    }
+    if waiter.switched != 0 && waker.shares_memory_with(wakee) {
+        switch::sample_wakee(wakee, waiter, cause.args[0]);
+    }
+    let key: Key = waiter.woken_key();
     let Some(stats) = maps::lock(&key) else { return };
 
     // This holder answers for the time since the last release, once for each thread that waits. The
@@ -85,36 +101,51 @@ pub fn wake(wakee: Task) {
     }
 }
 
+/// The current task's system call returns `result`.
 #[inline(always)]
 pub fn end(context: &impl EbpfContext, regs: Regs, result: i64) {
     let registers: Registers = regs.read();
     let Some(Call::Wait { address }) = registers.futex_call() else { return };
     let task = Task::current();
     let Some(thread) = maps::thread(task, false).filter(|thread| thread.since != 0) else { return };
+    // `futex_waitv` returns the index of the futex that was woken.
+    thread.source = if result > 0 { futex_address(&registers, address, result as u64) } else { 0 };
+    if let Some(Ended { stats, role, time, now }) = finish(context, thread, result)
+        && let Some(time) = sample::is_due(&mut stats.waiter_sampler, time, now)
+    {
+        sample::copy_stack(task, thread, &thread.woken_key(), role, time);
+    }
+}
+
+/// A wait that has been counted, and what its stack would stand for.
+pub struct Ended {
+    stats: &'static mut Stats,
+    pub role: u32,
+    pub time: u64,
+    now: u64,
+}
+
+/// Counts the wait of `thread`, which has ended with `result`.
+#[inline(always)]
+pub fn finish(context: &impl EbpfContext, thread: &mut Thread, result: i64) -> Option<Ended> {
     let now: u64 = kernel::now();
     let time: u64 = now.saturating_sub(core::mem::take(&mut thread.since));
-
-    let mut key: Key = thread.key();
-    let mut stats: Option<&mut Stats> = maps::lock_or_new(&key);
-    // The count is zero if the loader has evicted the entry meanwhile.
-    if let Some(stats) = stats.as_mut().filter(|stats| thread.counted != 0 && stats.waiters != 0) {
-        add(&mut stats.waiters, u64::MAX);
-    }
-    // `futex_waitv` returns the index of the futex that was woken.
-    if result > 0 {
-        key.address = futex_address(&registers, address, result as u64);
-        stats = maps::lock_or_new(&key);
+    let waker_cpu: u32 = core::mem::take(&mut thread.waker_cpu);
+    let mut stats: Option<&mut Stats> = maps::lock_or_new(&thread.key());
+    leave(thread, stats.as_deref_mut());
+    if thread.source != 0 {
+        stats = maps::lock_or_new(&thread.woken_key());
     }
     let Some(stats) = stats else {
         if drop_wait() == 1 {
             warn!(context, "the kernel's table of {} futexes was full", MAX_LOCKS);
         }
-        return;
+        return None;
     };
 
-    let (role, weight) = match result {
+    let (role, time) = match result {
         0.. => {
-            count_wait(stats, time, thread.waker_cpu);
+            count_wait(stats, time, waker_cpu);
             (Sample::WAITER, time)
         }
         EAGAIN => {
@@ -127,10 +158,17 @@ pub fn end(context: &impl EbpfContext, regs: Regs, result: i64) {
             (Sample::CUT_SHORT, time)
         }
         // A mistake in the call, which never waited.
-        _ => return,
+        _ => return None,
     };
-    if let Some(time) = sample::is_due(&mut stats.waiter_sampler, weight, now) {
-        sample::copy_stack(task, thread, &key, role, time);
+    Some(Ended { stats, role, time, now })
+}
+
+/// Takes `thread` off the waiters of its futex.
+#[inline(always)]
+fn leave(thread: &Thread, stats: Option<&mut Stats>) {
+    // The count is zero if the loader has evicted the entry meanwhile.
+    if let Some(stats) = stats.filter(|stats| thread.counted != 0 && stats.waiters != 0) {
+        add(&mut stats.waiters, u64::MAX);
     }
 }
 

@@ -1,4 +1,4 @@
-//! Attaches the programs to the cheapest hooks that the kernel allows. None needs tracefs.
+//! Attaches the programs to their hooks. None needs tracefs.
 
 use anyhow::{Context, Result};
 use aya::programs::links::FdLink;
@@ -38,23 +38,19 @@ macro_rules! link {
     }};
 }
 
-/// Attaches everything, and returns the hook that was used for waits.
-pub fn all(ebpf: &mut Ebpf, btf: &Btf, wanted: Option<Hook>) -> Result<(Hook, Vec<FdLink>)> {
+/// Attaches what every hook needs.
+pub fn common(ebpf: &mut Ebpf, btf: &Btf) -> Result<FdLink> {
     program::<Iter>(ebpf, "blocked")?.load("task", btf).context("the kernel rejected the task iterator")?;
-    let waking: FdLink = link!(BtfTracePoint, ebpf, "waking", "sched_waking", btf);
-    let (hook, mut links) = match wanted {
-        Some(Hook::Fentry) => (
-            Hook::Fentry,
-            functions(ebpf, btf).context("this kernel does not allow fentry; use --hook tracepoint")?,
-        ),
-        Some(Hook::Tracepoint) => (Hook::Tracepoint, tracepoints(ebpf, btf)?),
-        None => match functions(ebpf, btf) {
-            Ok(links) => (Hook::Fentry, links),
-            Err(_) => (Hook::Tracepoint, tracepoints(ebpf, btf)?),
-        },
-    };
-    links.push(waking);
-    Ok((hook, links))
+    Ok(link!(BtfTracePoint, ebpf, "waking", "sched_waking", btf))
+}
+
+/// Attaches the programs that see waits.
+pub fn hook(ebpf: &mut Ebpf, btf: &Btf, hook: Hook) -> Result<Vec<FdLink>> {
+    match hook {
+        Hook::Fentry => functions(ebpf, btf).context("this kernel does not allow fentry; leave --hook out"),
+        Hook::Tracepoint => tracepoints(ebpf, btf),
+        Hook::Scheduler => Ok(vec![link!(BtfTracePoint, ebpf, "switching", "sched_switch", btf)]),
+    }
 }
 
 // The end of a wait is hooked before its start, so that no wait is seen to begin and never to end.

@@ -2,10 +2,12 @@
 
 mod attach;
 mod offsets;
+mod toll;
 
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use aya::maps::{HashMap, MapData, PerCpuArray, RingBuf};
@@ -17,6 +19,7 @@ use futexd_probe_abi::{Config, Key, MAX_CPUS, Sample, Stats, Totals};
 use futexd_topology::Topology;
 
 use crate::{Hook, Options, Scope, Text};
+use toll::Toll;
 
 static CODE: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/probes.o"));
 
@@ -32,17 +35,23 @@ unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
 #[derive(Clone, Default)]
 struct Diagnostics(Arc<Mutex<Vec<Text>>>);
 
+impl Diagnostics {
+    fn add(&self, message: &str) {
+        let (message, mut messages) =
+            (Text::from(message), self.0.lock().unwrap_or_else(PoisonError::into_inner));
+        if !messages.contains(&message) {
+            messages.push(message);
+        }
+    }
+}
+
 impl log::Log for Diagnostics {
     fn enabled(&self, _: &log::Metadata<'_>) -> bool {
         true
     }
 
     fn log(&self, record: &log::Record<'_>) {
-        let (message, mut messages) =
-            (Text::from(record.args().to_string()), self.0.lock().unwrap_or_else(PoisonError::into_inner));
-        if !messages.contains(&message) {
-            messages.push(message);
-        }
+        self.add(&record.args().to_string());
     }
 
     fn flush(&self) {}
@@ -50,7 +59,11 @@ impl log::Log for Diagnostics {
 
 /// The attached probes. Dropping them detaches them.
 pub struct Probes {
-    _links: Vec<FdLink>,
+    _waking: FdLink,
+    /// The hook's links, in the order in which they were attached.
+    links: Vec<FdLink>,
+    /// Kept while the tracepoint hook may be replaced.
+    toll: Option<Toll>,
     ebpf: Ebpf,
     locks: HashMap<MapData, Plain<Key>, Plain<Stats>>,
     totals: PerCpuArray<MapData, Plain<Totals>>,
@@ -79,12 +92,46 @@ impl Probes {
 
         let diagnostics = Diagnostics::default();
         let logger = EbpfLogger::init_with_logger(&mut ebpf, diagnostics.clone())?;
-        let (hook, links) = attach::all(&mut ebpf, &btf, options.hook)?;
+        let waking: FdLink = attach::common(&mut ebpf, &btf)?;
+        let mut attach = |hook: Hook| attach::hook(&mut ebpf, &btf, hook).map(|links| (hook, links));
+        let (hook, links) = match options.hook {
+            Some(hook) => attach(hook)?,
+            None => attach(Hook::Fentry).or_else(|_| attach(Hook::Tracepoint))?,
+        };
+        let toll = (options.hook.is_none() && hook == Hook::Tracepoint).then(|| Toll::new(Instant::now()));
         let mut take =
             |name: &str| ebpf.take_map(name).with_context(|| format!("the BPF object has no map {name}"));
         let (locks, totals, ring) =
             (take("LOCKS")?.try_into()?, take("TOTALS")?.try_into()?, take("SAMPLES")?.try_into()?);
-        Ok((Self { _links: links, ebpf, locks, totals, logger, diagnostics, hook }, ring))
+        Ok((Self { _waking: waking, links, toll, ebpf, locks, totals, logger, diagnostics, hook }, ring))
+    }
+
+    /// Changes to the scheduler hook if the tracepoints were not asked for, and are slowing a CPU.
+    pub fn economise(&mut self) -> Result<()> {
+        let calls: Vec<u64> = self.other_calls()?;
+        if self.toll.take_if(|toll| toll.is_too_high(&calls, Instant::now())).is_none() {
+            return Ok(());
+        }
+        let new: Vec<FdLink> = attach::hook(&mut self.ebpf, &Btf::from_sys_fs()?, Hook::Scheduler)?;
+        // The start of a wait is unhooked before its end.
+        std::mem::replace(&mut self.links, new).into_iter().rev().for_each(drop);
+        self.hook = Hook::Scheduler;
+        self.diagnostics.add(
+            "system calls are frequent here, so waits are now seen at context switches and retries are \
+             not counted; --hook tracepoint keeps counting them",
+        );
+        Ok(())
+    }
+
+    /// The loader has made its own system calls for now.
+    pub fn rest(&mut self) {
+        if let (Ok(calls), Some(toll)) = (self.other_calls(), &mut self.toll) {
+            toll.resume(calls, Instant::now());
+        }
+    }
+
+    fn other_calls(&self) -> Result<Vec<u64>> {
+        Ok(self.totals.get(&0, 0)?.iter().map(|totals| totals.0.other_calls).collect())
     }
 
     /// Every futex in the table. Counts go on changing while they are read.
@@ -98,13 +145,14 @@ impl Probes {
         self.locks.remove(&Plain(key)).ok().map(|()| stats)
     }
 
-    /// What has been lost, over all CPUs.
+    /// The totals over all CPUs.
     pub fn totals(&self) -> Result<Totals> {
         let per_cpu = self.totals.get(&0, 0)?;
         let sum = |count: fn(&Totals) -> u64| per_cpu.iter().map(|totals| count(&totals.0)).sum();
         Ok(Totals {
             dropped_waits: sum(|totals| totals.dropped_waits),
             dropped_samples: sum(|totals| totals.dropped_samples),
+            other_calls: sum(|totals| totals.other_calls),
         })
     }
 

@@ -107,6 +107,12 @@ impl Registers {
         }
     }
 
+    /// Whether the call is `exit` or `exit_group`.
+    #[inline(always)]
+    pub fn exits(&self) -> bool {
+        matches!((self.number as u32, self.compat), (60 | 231, false) | (1 | 252, true))
+    }
+
     /// Whether the call is `futex_waitv`, whose address is that of a list.
     #[inline(always)]
     pub fn waits_on_list(&self) -> bool {

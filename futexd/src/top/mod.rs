@@ -12,9 +12,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use futexd_probes::profile::Profile;
-use nix::sys::signal::{Signal, kill};
+use nix::sys::signal::{SigHandler, Signal, kill, raise, signal};
+use nix::unistd::Pid;
 use ratatui::DefaultTerminal;
-use ratatui::crossterm::event::{self, Event};
+use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use ratatui::crossterm::{execute, terminal as modes};
 
 use model::Model;
 
@@ -33,7 +35,7 @@ struct Farewell;
 impl Drop for Farewell {
     fn drop(&mut self) {
         let _ = ratatui::try_restore();
-        let _ = kill(nix::unistd::getpid(), Signal::SIGTERM);
+        let _ = kill(Pid::this(), Signal::SIGTERM);
     }
 }
 
@@ -90,12 +92,35 @@ fn run(mut terminal: DefaultTerminal, mut model: Model, profiles: &Receiver<Prof
                 Err(TryRecvError::Disconnected) => return Ok(()),
                 Err(TryRecvError::Empty) if !event::poll(TICK)? => {}
                 Err(TryRecvError::Empty) => match event::read()? {
+                    Event::Key(key)
+                        if (key.code, key.modifiers) == (KeyCode::Char('z'), KeyModifiers::CONTROL) =>
+                    {
+                        break suspend(&mut terminal)?;
+                    }
                     Event::Key(key) if model.press(key).is_break() => return Ok(()),
                     _ => break,
                 },
             }
         }
     }
+}
+
+/// Does what Ctrl-Z would, if the terminal were not in raw mode.
+fn suspend(terminal: &mut DefaultTerminal) -> io::Result<()> {
+    terminal.show_cursor()?;
+    ratatui::try_restore()?;
+    // The job's other processes stop by the first signal. futexd stops by the second, which this thread is
+    // sure to have had before it goes on.
+    // SAFETY: neither disposition runs any code.
+    unsafe {
+        let old: SigHandler = signal(Signal::SIGTSTP, SigHandler::SigIgn)?;
+        kill(Pid::from_raw(0), Signal::SIGTSTP)?;
+        signal(Signal::SIGTSTP, old)?;
+    }
+    raise(Signal::SIGTSTP)?;
+    modes::enable_raw_mode()?;
+    execute!(io::stdout(), modes::EnterAlternateScreen)?;
+    terminal.resize(terminal.size()?.into())
 }
 
 #[cfg(test)]

@@ -11,12 +11,13 @@ crate::tests![
     every_wait_operation_is_counted_and_other_endings_apart,
     blame_stays_with_the_slow_holder_when_a_queue_drains,
     a_lock_that_two_processes_map_is_one_lock,
+    a_flood_of_system_calls_is_not_taxed_and_no_wait_is_lost,
     a_deadlock_shows_while_it_lasts,
 ];
 
-/// Every guest kernel allows both. What the host allows is not ours to choose.
+/// Every guest kernel allows fentry. The host's may not.
 fn hooks() -> &'static [&'static str] {
-    if harness::in_guest() { &["--hook fentry", "--hook tracepoint"] } else { &[""] }
+    &["--hook fentry", "--hook tracepoint", "--hook scheduler"][usize::from(!harness::in_guest())..]
 }
 
 fn the_guilty_lock_and_holder_come_first_with_exact_counts() {
@@ -70,7 +71,7 @@ fn every_wait_operation_is_counted_and_other_endings_apart() {
         let endings = recording.find("unknown", "endings");
         assert_eq!(
             ["waits", "wait_ns", "retries", "timeouts", "interrupts"].map(|field| number(&endings[field])),
-            [0, 0, 7, 3, 5]
+            [0, 0, if hook.ends_with("scheduler") { 0 } else { 7 }, 3, 5]
         );
         assert!(number(&endings["cut_short_ns"]) >= 15_000_000);
     }
@@ -84,14 +85,23 @@ fn blame_stays_with_the_slow_holder_when_a_queue_drains() {
 }
 
 fn a_lock_that_two_processes_map_is_one_lock() {
-    let recording = Recording::of("", known(), "shared");
-    let lock = recording.first();
-    assert_eq!(
-        (number(&lock["waits"]), lock["pids"].as_array().unwrap().len()),
-        (12, 2),
-        "{}",
-        recording.report("")
-    );
+    for hook in hooks() {
+        let recording = Recording::of(hook, known(), "shared");
+        let lock = recording.first();
+        assert_eq!(
+            (number(&lock["waits"]), lock["pids"].as_array().unwrap().len(), &lock["kind"]),
+            (12, 2, &"mutex".into()),
+            "{}",
+            recording.report("")
+        );
+    }
+}
+
+fn a_flood_of_system_calls_is_not_taxed_and_no_wait_is_lost() {
+    let script = "timeout 1.5 dd if=/dev/zero of=/dev/null bs=1 & \"$0\" ledger 150; wait";
+    let recording = Recording::by(futexd("record"), Command::new("sh").args(["-c", script]).arg(known()));
+    assert_ne!(recording.json["hook"], "tracepoint");
+    assert_eq!(number(&recording.find("mutex", "ledger_lock")["waits"]), 150);
 }
 
 fn a_deadlock_shows_while_it_lasts() {

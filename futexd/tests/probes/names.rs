@@ -118,8 +118,12 @@ fn futexd_works_inside_a_pid_namespace() {
 
 fn ten_thousand_threads_and_a_million_futexes_fit_in_150_mb() {
     let file = tempfile::NamedTempFile::new().unwrap().into_temp_path();
-    let mut recorder =
-        futexd("record -o").arg(&file).arg(known()).args(["flood", "10000", "1000000"]).spawn().unwrap();
+    let mut recorder = futexd("record --hook tracepoint -o")
+        .arg(&file)
+        .arg(known())
+        .args(["flood", "10000", "1000000"])
+        .spawn()
+        .unwrap();
     let process = procfs::process::Process::new(recorder.id() as i32).unwrap();
     let (mut own, mut kernel) = (0, 0);
     wait_until("the recorder ends", || {

@@ -13,7 +13,8 @@ use crate::record::known;
 crate::tests![
     the_keys_work_at_80_by_24,
     no_color_is_honoured_and_a_signal_restores_the_terminal,
-    the_last_figures_stay_when_the_command_ends
+    the_last_figures_stay_when_the_command_ends,
+    control_z_gives_the_shell_back_until_fg,
 ];
 
 /// A private tmux server with `futexd top` in its one window.
@@ -143,4 +144,14 @@ fn the_last_figures_stay_when_the_command_ends() {
     // The command's own output, a number, was held back until now.
     let screen = top.assert_restored(&["C-c"]);
     assert!(screen.lines().next().unwrap().parse::<u64>().is_ok(), "{screen}");
+}
+
+fn control_z_gives_the_shell_back_until_fg() {
+    let shell = Terminal(tempfile::tempdir().unwrap());
+    shell.tmux(&["new-session", "-d", "-x", "80", "-y", "24", "env", "HISTFILE=", "bash", "--norc"]);
+    let command = format!("{FUTEXD} top --interval 0.2 -- {} ledger 5000", known().display());
+    shell.expect(&[&command, "Enter"], &["ledger_lock: mutex"], &[]);
+    shell.expect(&["C-z"], &["Stopped"], &["HISTORY"]);
+    shell.expect(&["fg", "Enter"], &["ledger_lock: mutex", "HISTORY", "q quit"], &["Stopped"]);
+    shell.expect(&["q"], &["Stopped"], &["HISTORY"]);
 }
