@@ -95,6 +95,26 @@ impl Topology {
         });
         cpus
     }
+
+    /// The `allowed` CPUs, the best for a server first: the fastest, as in ACS, and one of each core before
+    /// any sibling. Equals are counted down from the last, since CPU 0 tends to get the interrupts, after
+    /// skipping `rotation` of them.
+    pub fn for_servers(&self, allowed: &[u32], rotation: usize) -> Vec<u32> {
+        let mut cpus: Vec<Cpu> =
+            self.cpus.iter().rev().filter(|cpu| allowed.contains(&cpu.id)).copied().collect();
+        let all: Vec<Cpu> = cpus.clone();
+        let rank = |cpu: &Cpu| {
+            (
+                all.iter().filter(|other| other.core == cpu.core && other.id > cpu.id).count(),
+                Reverse(cpu.capacity),
+            )
+        };
+        cpus.sort_by_cached_key(rank);
+        for equals in cpus.chunk_by_mut(|a, b| rank(a) == rank(b)) {
+            equals.rotate_left(rotation % equals.len());
+        }
+        cpus.iter().map(|cpu| cpu.id).collect()
+    }
 }
 
 #[cfg(test)]
@@ -108,6 +128,19 @@ mod tests {
         let topology = Topology { cpus: (0..16).map(cpu).collect(), cpu_ids: 16 };
         let order: Vec<u32> = topology.nearest(&cpu(6)).iter().map(|cpu| cpu.id).collect();
         assert_eq!(order, [6, 14, 7, 15, 12, 13, 4, 5, 8, 9, 0, 1, 10, 11, 2, 3]);
+    }
+
+    #[test]
+    fn servers_take_whole_fast_cores_first() {
+        // Two fast cores with two CPUs each, and two slow ones.
+        let cpu = |id| match id {
+            0..4 => Cpu { id, core: id / 2 * 2, llc: 0, node: 0, capacity: 1024 },
+            _ => Cpu { id, core: id, llc: 0, node: 0, capacity: 600 },
+        };
+        let topology = Topology { cpus: (0..6).map(cpu).collect(), cpu_ids: 6 };
+        assert_eq!(topology.for_servers(&[0, 1, 2, 3, 4, 5], 0), [3, 1, 5, 4, 2, 0]);
+        assert_eq!(topology.for_servers(&[0, 1, 2, 3, 4, 5], 1)[..2], [1, 3]);
+        assert_eq!(topology.for_servers(&[0, 5], 7), [0, 5]);
     }
 
     #[test]

@@ -1,0 +1,199 @@
+//! A server's request array, with the client's wait and the server's loop.
+
+use std::cell::UnsafeCell;
+use std::mem::MaybeUninit;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::Duration;
+
+use rustix::thread::sched_yield;
+
+use crate::meter::{Load, Meter, Pass};
+use crate::protocol::{Baton, Doorbell, Mailbox, Receipt, Turn};
+use crate::{ClientId, MAX_CLIENTS, Padded, Roster, sys};
+
+/// Cycles of spinning before a yield. The first is about what a sleep and a wake-up cost. The second,
+/// for when threads outnumber CPUs, is a few round trips between distant cores.
+const SPIN: u64 = 20_000;
+const CROWDED_SPIN: u64 = 3_000;
+/// Yields, with a spin before each, until a client or a server sleeps.
+const CLIENT_YIELDS: u32 = 4;
+const SERVER_YIELDS: u32 = 32;
+/// A section that keeps a client waiting for this long is stuck. Each later look waits twice as long.
+const STALL: Duration = Duration::from_millis(1);
+const LONGEST_SLEEP: Duration = Duration::from_millis(128);
+
+/// What is left of a request's cache line.
+pub type Payload = [MaybeUninit<u64>; 7];
+
+#[repr(C)]
+struct Slot {
+    mailbox: Mailbox,
+    payload: UnsafeCell<Payload>,
+}
+
+const _: () = assert!(size_of::<Slot>() == 64);
+
+/// Runs the requests of a [`Board`].
+pub trait Executor {
+    /// Runs a request, leaves the reply in its place, and returns the address of its lock. The payload
+    /// is this call's alone.
+    fn run(&mut self, payload: *mut Payload, turn: Turn) -> usize;
+
+    /// Follows each reply, so its time delays no client. The lock may be gone by now. If
+    /// `falsely_serialised`, it keeps waiting behind others and should move.
+    fn answered(&mut self, lock: usize, falsely_serialised: bool);
+}
+
+/// What a client does while its reply is late.
+pub trait Waiter {
+    /// It is about to sleep.
+    fn parks(&mut self) {}
+
+    /// One section has had the server for a millisecond or more. If `behind`, it is another client's.
+    fn stalled(&mut self, turn: Turn, behind: bool);
+}
+
+/// Why [`Board::serve`] has returned.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Exit {
+    /// Another thread took the baton during a section.
+    Relieved,
+    /// The board was closed.
+    Closed,
+}
+
+/// One server's requests. It is half a megabyte, of which only the slots in use are ever touched.
+#[repr(C)]
+pub struct Board {
+    /// Clients read this line at each request, so it is seldom written.
+    front: Padded<Front>,
+    /// The right to call [`serve`](Self::serve).
+    pub baton: Padded<Baton>,
+    meter: Meter,
+    receipts: [Receipt; MAX_CLIENTS],
+    slots: [Padded<Slot>; MAX_CLIENTS],
+}
+
+struct Front {
+    bell: Doorbell,
+    /// The CPUs that the clients and this server have between them; zero unless the board is open.
+    cpus: AtomicUsize,
+}
+
+// SAFETY: a payload belongs to its client or to the server, as its mailbox says. The rest is atomic.
+unsafe impl Sync for Board {}
+// SAFETY: it is made of integers. Zeros are a closed board with no requests.
+unsafe impl bytemuck::Zeroable for Board {}
+
+impl Board {
+    /// Opens it, for a process with this many CPUs.
+    pub fn open(&self, cpus: usize) {
+        // Release publishes the server's set-up to `is_open`.
+        self.front.cpus.store(cpus.max(1), Release);
+    }
+
+    /// Whether requests may be posted.
+    #[inline(always)]
+    pub fn is_open(&self) -> bool {
+        self.front.cpus.load(Acquire) != 0
+    }
+
+    /// Makes [`serve`](Self::serve) return. No request may be posted any more.
+    pub fn close(&self) {
+        self.front.cpus.store(0, Relaxed);
+        self.front.bell.ring();
+    }
+
+    /// What it has served so far.
+    pub fn load(&self) -> Load {
+        self.meter.load()
+    }
+
+    /// The client's payload, which it may use except during [`call`](Self::call).
+    #[inline(always)]
+    pub fn payload(&self, client: &ClientId) -> *mut Payload {
+        self.slots[client.index()].payload.get()
+    }
+
+    /// Posts the client's payload, and returns when the reply is in its place.
+    #[inline(always)]
+    pub fn call(&self, client: &ClientId, roster: &Roster, waiter: impl Waiter) {
+        let mailbox: &Mailbox = &self.slots[client.index()].mailbox;
+        mailbox.post();
+        self.front.bell.ring();
+        if !sys::spin(self.spin(roster), || mailbox.is_answered()) {
+            self.wait(client.index(), roster, waiter);
+        }
+    }
+
+    #[cold]
+    fn wait(&self, client: usize, roster: &Roster, mut waiter: impl Waiter) {
+        let mailbox: &Mailbox = &self.slots[client].mailbox;
+        for _ in 0..CLIENT_YIELDS {
+            sched_yield();
+            if sys::spin(self.spin(roster), || mailbox.is_answered()) {
+                return;
+            }
+        }
+        waiter.parks();
+        let mut sleep: Duration = STALL;
+        while !mailbox.is_answered() {
+            let before: Option<Turn> = self.baton.current();
+            if !mailbox.park(Some(sleep)) {
+                sleep = LONGEST_SLEEP.min(2 * sleep);
+                if let Some(turn) = before.filter(|turn| self.baton.current() == Some(*turn)) {
+                    waiter.stalled(turn, mailbox.is_waiting(&self.receipts[client]));
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn spin(&self, roster: &Roster) -> u64 {
+        if roster.count() < self.front.cpus.load(Relaxed) { SPIN } else { CROWDED_SPIN }
+    }
+
+    /// Serves requests. The caller must hold the baton, as the first does.
+    pub fn serve(&self, roster: &Roster, executor: &mut impl Executor) -> Exit {
+        let has_work = || roster.any(|client| self.slots[client].mailbox.is_waiting(&self.receipts[client]));
+        let mut idle_rounds: u32 = 0;
+        loop {
+            let mut pass = Pass::default();
+            let mut relieved: bool = false;
+            let busy: bool = sys::spin(self.spin(roster), || {
+                relieved = roster.any(|client| !self.visit(client, &mut pass, executor));
+                relieved || pass.is_busy()
+            });
+            if relieved {
+                return Exit::Relieved;
+            } else if busy {
+                idle_rounds = 0;
+            } else if !self.is_open() {
+                return Exit::Closed;
+            } else if idle_rounds < SERVER_YIELDS {
+                idle_rounds += 1;
+                sched_yield();
+            } else {
+                self.front.bell.sleep(|| has_work() || !self.is_open());
+            }
+        }
+    }
+
+    /// Serves one client's request, if it has one. Returns whether the caller still holds the baton.
+    #[inline(always)]
+    fn visit(&self, client: usize, pass: &mut Pass, executor: &mut impl Executor) -> bool {
+        let (slot, receipt) = (&self.slots[client % MAX_CLIENTS], &self.receipts[client % MAX_CLIENTS]);
+        if !slot.mailbox.take(receipt) {
+            return true;
+        }
+        let turn: Turn = self.baton.lay_down();
+        let lock: usize = executor.run(slot.payload.get(), turn);
+        slot.mailbox.reply(receipt);
+        let still_scans: bool = self.baton.pick_up(turn);
+        if still_scans {
+            executor.answered(lock, self.meter.record(pass, lock));
+        }
+        still_scans
+    }
+}

@@ -1,0 +1,11 @@
+//! The atomic protocols, each small enough for loom to check; see `tests/loom.rs`. All start as zeros.
+
+mod baton;
+mod doorbell;
+mod mailbox;
+mod word;
+
+pub use baton::{Baton, Turn};
+pub use doorbell::Doorbell;
+pub use mailbox::{Mailbox, Receipt};
+pub use word::Word;

@@ -1,0 +1,95 @@
+//! Numbers the client threads.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+/// Threads beyond this many run their sections themselves.
+pub const MAX_CLIENTS: usize = 4096;
+
+/// A client's place on every board. Its owner has the slots of that number to itself.
+#[derive(Debug)]
+pub struct ClientId(usize);
+
+impl ClientId {
+    /// A number below [`MAX_CLIENTS`].
+    #[inline(always)]
+    pub fn index(&self) -> usize {
+        self.0 % MAX_CLIENTS
+    }
+}
+
+/// The numbers in use. The lowest free one is given out, so servers have few slots to scan.
+#[derive(Debug)]
+#[repr(align(128))]
+pub struct Roster {
+    /// How many words of `taken` have ever been used.
+    words: AtomicUsize,
+    count: AtomicUsize,
+    taken: [AtomicU64; MAX_CLIENTS / 64],
+}
+
+impl Roster {
+    /// No number is in use.
+    pub const fn empty() -> Self {
+        Self {
+            words: AtomicUsize::new(0),
+            count: AtomicUsize::new(0),
+            taken: [const { AtomicU64::new(0) }; _],
+        }
+    }
+
+    /// Takes the lowest free number. A server that sleeps sees it through the doorbell's fences.
+    pub fn join(&self) -> Option<ClientId> {
+        self.taken.iter().enumerate().find_map(|(index, word)| {
+            // Acquire pairs with `leave`, so the last owner has finished with the slots.
+            let old: u64 =
+                word.try_update(Acquire, Relaxed, |bits| Some(bits | bits.checked_add(1)?)).ok()?;
+            self.words.fetch_max(index + 1, Relaxed);
+            self.count.fetch_add(1, Relaxed);
+            Some(ClientId(index * 64 + old.trailing_ones() as usize))
+        })
+    }
+
+    /// Gives a number back. It must have no request posted.
+    pub fn leave(&self, id: ClientId) {
+        self.count.fetch_sub(1, Relaxed);
+        self.taken[id.0 / 64].fetch_and(!(1 << (id.0 % 64)), Release);
+    }
+
+    /// How many clients there are.
+    #[inline]
+    pub fn count(&self) -> usize {
+        self.count.load(Relaxed)
+    }
+
+    /// Calls `visit` with each number in use, until it returns true. Returns whether it did.
+    #[inline(always)]
+    pub(crate) fn any(&self, mut visit: impl FnMut(usize) -> bool) -> bool {
+        self.taken.iter().take(self.words.load(Relaxed)).enumerate().any(|(index, word)| {
+            let mut bits: u64 = word.load(Relaxed);
+            while bits != 0 {
+                if visit(index * 64 + bits.trailing_zeros() as usize) {
+                    return true;
+                }
+                bits &= bits - 1;
+            }
+            false
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lowest_number_is_reused_and_a_full_roster_refuses() {
+        let roster = Roster::empty();
+        let mut ids: Vec<_> = std::iter::from_fn(|| roster.join()).collect();
+        assert!(ids.iter().map(ClientId::index).eq(0..MAX_CLIENTS));
+        roster.leave(ids.remove(700));
+        roster.leave(ids.remove(3));
+        assert!(!roster.any(|index| index == 3 || index == 700) && roster.any(|index| index == 701));
+        assert_eq!([(); 3].map(|()| roster.join().map(|id| id.index())), [Some(3), Some(700), None]);
+    }
+}

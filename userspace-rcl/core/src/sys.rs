@@ -1,0 +1,53 @@
+//! What the protocols need from the machine. The loom tests supply a model with the same names.
+
+pub use std::sync::atomic::{AtomicU32, AtomicU64, fence};
+use std::time::Duration;
+
+use rustix::io::Errno;
+use rustix::thread::futex::{self, Flags, Timespec};
+
+/// Sleeps while `word` is `expected`, or until a signal comes. Returns false after a time-out.
+#[inline]
+pub fn wait(word: &AtomicU32, expected: u32, timeout: Option<Duration>) -> bool {
+    let timeout: Option<Timespec> = timeout.and_then(|timeout| timeout.try_into().ok());
+    futex::wait(word, Flags::PRIVATE, expected, timeout.as_ref()) != Err(Errno::TIMEDOUT)
+}
+
+/// Wakes up to `count` of the threads that sleep on `word`, and returns whether there was one.
+#[inline]
+pub fn wake(word: &AtomicU32, count: u32) -> bool {
+    futex::wake(word, Flags::PRIVATE, count).is_ok_and(|woken| woken > 0)
+}
+
+/// A time in about the unit of a CPU cycle, for the length of spins and leases.
+#[inline(always)]
+pub fn cycles() -> u64 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 CPU has the instruction.
+    return unsafe { std::arch::x86_64::_rdtsc() };
+    #[cfg(not(target_arch = "x86_64"))]
+    {
+        static START: std::sync::LazyLock<std::time::Instant> =
+            std::sync::LazyLock::new(std::time::Instant::now);
+        START.elapsed().as_nanos() as u64 * 3
+    }
+}
+
+/// Polls `done` for about `limit` cycles, and returns its last answer.
+#[inline(always)]
+pub fn spin(limit: u64, mut done: impl FnMut() -> bool) -> bool {
+    let mut start: Option<u64> = None;
+    loop {
+        // Reading the clock takes longer than a near cache line does to arrive.
+        for _ in 0..8 {
+            if done() {
+                return true;
+            }
+            std::hint::spin_loop();
+        }
+        let now: u64 = cycles();
+        if now.wrapping_sub(*start.get_or_insert(now)) >= limit {
+            return done();
+        }
+    }
+}

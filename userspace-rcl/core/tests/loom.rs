@@ -1,0 +1,203 @@
+//! Checks the protocols under every interleaving, and every reordering that their orderings allow. A lost
+//! wake-up shows as a deadlock, and a missing ordering as a race on a cell.
+
+#[allow(dead_code, reason = "the fast paths for one thread have nothing to interleave with")]
+#[path = "../src/protocol/mod.rs"]
+mod protocol;
+
+use loom::cell::UnsafeCell;
+use loom::sync::Arc;
+use loom::thread;
+use protocol::{Baton, Doorbell, Mailbox, Receipt, Word};
+
+/// loom's atomics, with a futex queue on each.
+mod sys {
+    use std::sync::atomic::Ordering::Relaxed;
+
+    pub use loom::sync::atomic::{AtomicU64, fence};
+    use loom::sync::{Condvar, Mutex};
+
+    #[derive(Debug, Default)]
+    pub struct AtomicU32(loom::sync::atomic::AtomicU32, Mutex<()>, Condvar);
+
+    impl std::ops::Deref for AtomicU32 {
+        type Target = loom::sync::atomic::AtomicU32;
+        fn deref(&self) -> &Self::Target {
+            &self.0
+        }
+    }
+
+    pub fn wait(word: &AtomicU32, expected: u32, _: Option<std::time::Duration>) -> bool {
+        let queue = word.1.lock().unwrap();
+        // The kernel reads the latest value, as only a read-modify-write does in loom.
+        if word.fetch_add(0, Relaxed) == expected {
+            drop(word.2.wait(queue));
+        }
+        true
+    }
+
+    pub fn wake(word: &AtomicU32, _: u32) -> bool {
+        let _queue = word.1.lock().unwrap();
+        word.2.notify_one();
+        true
+    }
+}
+
+#[derive(Default)]
+struct Cell(UnsafeCell<u32>);
+
+impl Cell {
+    fn add(&self, amount: u32) -> u32 {
+        // SAFETY: loom fails the test if this races.
+        self.0.with_mut(|value| unsafe {
+            *value += amount;
+            *value
+        })
+    }
+}
+
+#[derive(Default)]
+struct Slot {
+    mailbox: Mailbox,
+    receipt: Receipt,
+    payload: Cell,
+}
+
+#[derive(Default)]
+struct World {
+    slots: [Slot; 2],
+    bells: [Doorbell; 2],
+    baton: Baton,
+    word: Word,
+    data: Cell,
+}
+
+impl World {
+    fn call(&self, slot: usize, server: usize) {
+        self.slots[slot].mailbox.post();
+        self.bells[server].ring();
+        while !self.slots[slot].mailbox.is_answered() {
+            self.slots[slot].mailbox.park(None);
+            thread::yield_now();
+        }
+    }
+
+    fn serve_one(&self, slot: usize, server: usize, run: impl FnOnce(&Cell)) {
+        let Slot { mailbox, receipt, payload } = &self.slots[slot];
+        while !mailbox.take(receipt) {
+            self.bells[server].sleep(|| mailbox.is_waiting(receipt));
+            thread::yield_now();
+        }
+        run(payload);
+        mailbox.reply(receipt);
+    }
+
+    fn run_locally(&self) {
+        if !self.word.try_lock() {
+            self.word.lock();
+        }
+        self.data.add(1);
+        self.word.unlock();
+    }
+
+    /// As a server does: runs the section if the lock is free, and says so in the payload.
+    fn run_or_decline(&self, payload: &Cell) {
+        if self.word.try_lock() {
+            self.data.add(1);
+            self.word.unlock();
+            payload.add(1);
+        }
+    }
+
+    fn run_remotely(&self, slot: usize) {
+        self.call(slot, slot);
+        if self.slots[slot].payload.add(0) == 0 {
+            self.run_locally();
+        }
+    }
+}
+
+fn check(preemptions: usize, threads: &'static [fn(&World)], finally: fn(&World)) {
+    let mut model = loom::model::Builder::new();
+    model.preemption_bound = Some(preemptions);
+    model.check(move || {
+        let world = Arc::new(World::default());
+        let spawn = |body: &'static fn(&World)| {
+            let world = world.clone();
+            thread::spawn(move || body(&world))
+        };
+        let others: Vec<_> = threads[1..].iter().map(spawn).collect();
+        threads[0](&world);
+        others.into_iter().for_each(|thread| thread.join().unwrap());
+        finally(&world);
+    });
+}
+
+#[test]
+fn each_request_is_answered_once_though_both_sides_sleep() {
+    fn client(world: &World) {
+        for round in 0..2 {
+            world.slots[0].payload.add(1);
+            world.call(0, 0);
+            assert_eq!(world.slots[0].payload.add(0), 11 * (round + 1));
+        }
+    }
+    fn server(world: &World) {
+        (0..2).for_each(|_| world.serve_one(0, 0, |payload| _ = payload.add(10)));
+    }
+    check(3, &[client, server], |world| assert!(!world.slots[0].mailbox.is_waiting(&world.slots[0].receipt)));
+}
+
+#[test]
+fn a_relieved_server_and_its_successor_never_both_scan() {
+    // `data` stands for the scanner's notes.
+    fn first(world: &World) {
+        let Slot { mailbox, receipt, payload } = &world.slots[0];
+        mailbox.post();
+        assert!(mailbox.take(receipt));
+        world.data.add(1);
+        let turn = world.baton.lay_down();
+        payload.add(1);
+        mailbox.reply(receipt);
+        if world.baton.pick_up(turn) {
+            world.data.add(1);
+        }
+    }
+    fn successor(world: &World) {
+        if world.baton.current().is_some_and(|turn| world.baton.pick_up(turn)) {
+            world.data.add(1);
+            assert!(!world.slots[0].mailbox.take(&world.slots[0].receipt));
+        }
+    }
+    check(4, &[first, successor, successor], |world| assert_eq!(world.data.add(0), 2));
+}
+
+#[test]
+fn sections_exclude_each_other_while_the_lock_goes_local() {
+    fn old_client(world: &World) {
+        world.run_remotely(0);
+    }
+    fn server(world: &World) {
+        world.serve_one(0, 0, |payload| {
+            world.run_or_decline(payload);
+        });
+    }
+    fn new_client(world: &World) {
+        world.run_locally();
+    }
+    check(2, &[old_client, server, new_client], |world| assert_eq!(world.data.add(0), 2));
+}
+
+#[test]
+fn sections_exclude_each_other_while_the_lock_changes_server() {
+    check(
+        1,
+        &[
+            |world| world.run_remotely(0),
+            |world| world.run_remotely(1),
+            |world| world.serve_one(0, 0, |payload| world.run_or_decline(payload)),
+            |world| world.serve_one(1, 1, |payload| world.run_or_decline(payload)),
+        ],
+        |world| assert_eq!(world.data.add(0), 2),
+    );
+}

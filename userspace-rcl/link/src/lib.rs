@@ -1,0 +1,16 @@
+//! What futexd and the interposer in a program tell each other.
+//!
+//! [`Settings`] go down in the environment, so they reach every child and outlive futexd. Counters come
+//! back in a [`Page`] of shared memory. A process that cannot open it runs just the same, uncounted.
+
+mod page;
+pub mod profile;
+mod settings;
+
+pub use page::{Counters, Event, Link, Page};
+pub use settings::{MAX_SERVERS, Policy, Settings};
+
+/// The variable that holds the [`Settings`].
+pub const SETTINGS_VAR: &std::ffi::CStr = c"FUTEXD_RUNTIME";
+/// The variable that holds the [`Link::address`].
+pub const LINK_VAR: &std::ffi::CStr = c"FUTEXD_LINK";

@@ -1,0 +1,158 @@
+use std::ffi::CStr;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::ptr;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustix::fs::{self, MemfdFlags, Mode, OFlags, SealFlags};
+use rustix::mm::{MapFlags, ProtFlags, mmap};
+use rustix::rand::{GetRandomFlags, getrandom};
+
+use crate::profile::Profile;
+
+/// Writers spread over this many sets of counters.
+const STRIPES: usize = 64;
+
+/// What the interposer counts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Event {
+    /// It has entered a program.
+    Entered,
+    /// A server has started.
+    Server,
+    /// A process has been refused servers, because it has one CPU.
+    OneCpu,
+    /// A thread or a process cannot delegate: it uses rseq or seccomp, or the kernel lacks something.
+    Unfit,
+    /// A section has started on a server.
+    Delegated,
+    /// A server has found the lock held elsewhere, or of a kind that stays with glibc.
+    Declined,
+    /// A section has gone home early, to make a system call.
+    HomeForSyscall,
+    /// The same, to wait for a condition or another lock.
+    HomeToWait,
+    /// The same, because of a fault.
+    HomeForFault,
+    /// The same, because it ran too long.
+    HomeTooLong,
+    /// A signal has been held back until its thread's section came home.
+    SignalDeferred,
+    /// A lock has gone back to glibc, because its sections often went home.
+    LockReturned,
+    /// False serialisation has moved a lock.
+    LockMoved,
+    /// MUTEXEE has got a contended lock by spinning.
+    Spun,
+    /// The same, after sleeping.
+    Slept,
+    /// A starving waiter has been handed the lock.
+    HandedOver,
+}
+
+const EVENTS: usize = Event::HandedOver as usize + 1;
+
+/// One stripe. The counts publish nothing, so they need no ordering.
+#[derive(Debug)]
+#[repr(C, align(128))]
+pub struct Counters([AtomicU64; EVENTS]);
+
+impl Counters {
+    /// Counts `event`, and returns the count before.
+    #[inline(always)]
+    pub fn add(&self, event: Event) -> u64 {
+        self.0[event as usize].fetch_add(1, Relaxed)
+    }
+}
+
+/// The shared memory. Every process of the command can write all of it, so futexd trusts no value.
+#[derive(Debug)]
+#[repr(C)]
+pub struct Page {
+    stripes: [Counters; STRIPES],
+    /// Untouched, and so free, unless profiling.
+    pub profile: Profile,
+}
+
+// SAFETY: it is made of integers.
+unsafe impl bytemuck::Zeroable for Page {}
+
+impl Page {
+    /// The counters for a writer with this number, such as its thread ID.
+    #[inline(always)]
+    pub fn stripe(&self, writer: u32) -> &Counters {
+        &self.stripes[writer as usize % STRIPES]
+    }
+
+    /// How often `event` has happened.
+    pub fn total(&self, event: Event) -> u64 {
+        self.stripes.iter().fold(0, |sum, stripe| sum.wrapping_add(stripe.0[event as usize].load(Relaxed)))
+    }
+
+    /// Maps the page at a [`Link::address`], for good. It allocates nothing, and leaves no file open.
+    pub fn open(address: &CStr) -> Option<&'static Self> {
+        let (name, path) =
+            address.to_bytes_with_nul().split_at(address.to_bytes().iter().position(|byte| *byte == b'/')?);
+        let path: &CStr = CStr::from_bytes_with_nul(path).ok()?;
+        // If futexd has gone, its PID may be another process's, whose files must not even be opened.
+        let mut target = [0_u8; 64];
+        let length: usize = fs::readlinkat_raw(fs::CWD, path, &mut target).ok()?;
+        target[..length].strip_prefix(b"/memfd:")?.strip_prefix(name).filter(|rest| rest == b" (deleted)")?;
+        map(&fs::open(path, OFlags::RDWR | OFlags::CLOEXEC, Mode::empty()).ok()?).ok()
+    }
+}
+
+fn map(file: &OwnedFd) -> io::Result<&'static Page> {
+    if fs::fstat(file)?.st_size as usize != size_of::<Page>() {
+        return Err(io::ErrorKind::InvalidData.into());
+    }
+    let access: ProtFlags = ProtFlags::READ | ProtFlags::WRITE;
+    // SAFETY: the kernel picks the address. The file is sealed at this size and never unmapped, and a page
+    // is made of atomics, for which any bytes are valid whoever else writes them.
+    unsafe { Ok(&*mmap(ptr::null_mut(), size_of::<Page>(), access, MapFlags::SHARED, file, 0)?.cast()) }
+}
+
+/// futexd's end. Programs reach it through `/proc`, so they inherit no descriptor.
+#[derive(Debug)]
+pub struct Link {
+    file: OwnedFd,
+    name: String,
+    /// The memory itself.
+    pub page: &'static Page,
+}
+
+impl Link {
+    /// Makes a page of zeros.
+    pub fn create() -> io::Result<Self> {
+        let mut random = [0_u8; 8];
+        getrandom(&mut random, GetRandomFlags::INSECURE)?;
+        let name: String = format!("futexd-{:016x}", u64::from_ne_bytes(random));
+        let file: OwnedFd = fs::memfd_create(&name, MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
+        fs::ftruncate(&file, size_of::<Page>() as u64)?;
+        fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+        Ok(Self { page: map(&file)?, file, name })
+    }
+
+    /// Its name and its path, for [`Page::open`].
+    pub fn address(&self) -> String {
+        // In a PID namespace without a /proc of its own, this is not what `getpid` says.
+        let pid = std::fs::read_link("/proc/self").unwrap_or_default();
+        format!("{}/proc/{}/fd/{}", self.name, pid.display(), self.file.as_raw_fd())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_page_of_that_name_is_opened() {
+        let (link, other) = (Link::create().unwrap(), Link::create().unwrap());
+        let open = |address: String| Page::open(&std::ffi::CString::new(address).unwrap());
+        open(link.address()).unwrap().stripe(70).add(Event::Slept);
+        assert_eq!((link.page.total(Event::Slept), link.page.total(Event::Spun)), (1, 0));
+        assert!(open(link.address().replace(&link.name, &other.name)).is_none());
+        assert!(open("/proc/self/fd/0".to_owned()).is_none() && open(String::new()).is_none());
+    }
+}

@@ -1,0 +1,80 @@
+use std::fmt;
+
+/// The most servers that the interposer runs in one process.
+pub const MAX_SERVERS: usize = 8;
+
+/// What the interposer does about a contended mutex.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Policy {
+    /// The same as glibc.
+    #[default]
+    None,
+    /// Spins, then parks.
+    Mutexee,
+    /// Delegates its sections.
+    Rcl,
+}
+
+/// How the interposer is to behave. As text it is a list such as `rcl,all-locks,servers=2`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Settings {
+    /// The remedy.
+    pub policy: Policy,
+    /// Whether to delegate every eligible mutex, contended or not.
+    pub all_locks: bool,
+    /// How many servers, if not the default.
+    pub servers: Option<usize>,
+    /// Whether to time every section.
+    pub profile: bool,
+}
+
+impl Settings {
+    /// Reads the text without allocating. Unknown words are skipped, since a later futexd may know more.
+    pub fn parse(text: &str) -> Self {
+        let mut this = Self::default();
+        for word in text.split(',').map(str::trim) {
+            let is = |name: &str| word.eq_ignore_ascii_case(name);
+            match word.split_once('=') {
+                Some((name, count)) if name.trim().eq_ignore_ascii_case("servers") => {
+                    this.servers = count.trim().parse().ok();
+                }
+                _ if is("mutexee") => this.policy = Policy::Mutexee,
+                _ if is("rcl") => this.policy = Policy::Rcl,
+                _ if is("all-locks") => this.all_locks = true,
+                _ if is("profile") => this.profile = true,
+                _ => {}
+            }
+        }
+        this
+    }
+}
+
+impl fmt::Display for Settings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.policy {
+            Policy::None => "none",
+            Policy::Mutexee => "mutexee",
+            Policy::Rcl => "rcl",
+        })?;
+        for (is_on, word) in [(self.all_locks, ",all-locks"), (self.profile, ",profile")] {
+            f.write_str(if is_on { word } else { "" })?;
+        }
+        self.servers.map_or(Ok(()), |count| write!(f, ",servers={count}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn settings_survive_the_environment() {
+        let all = Settings { policy: Policy::Rcl, all_locks: true, servers: Some(3), profile: true };
+        for settings in
+            [all, Settings::default(), Settings { policy: Policy::Mutexee, ..Settings::default() }]
+        {
+            assert_eq!(Settings::parse(&settings.to_string()), settings);
+        }
+        assert_eq!(Settings::parse(" RCL, later=1 ,All-Locks,profile, servers = 3\r"), all);
+    }
+}

@@ -1,0 +1,166 @@
+//! A set of servers.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
+use std::{fmt, io};
+
+use futexd_rcl_core::{Load, Rates, placement};
+
+use crate::server::Server;
+
+/// Server cores, each of which serves any number of locks. An idle server sleeps. Their threads end when
+/// the last clone of the pool, and the last lock in it, has been dropped.
+///
+/// In the child of a `fork`, the locks of an existing pool run their sections locally.
+#[derive(Clone)]
+pub struct Pool(Arc<Servers>);
+
+struct Servers {
+    all: Vec<Arc<Server>>,
+    /// The CPUs of the process.
+    cpus: usize,
+}
+
+/// What one server has done since it started.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct ServerStats {
+    /// The CPU that it is pinned to.
+    pub cpu: u32,
+    /// The locks that it has now.
+    pub locks: usize,
+    /// Its threads: one, one for each section that is blocked, and perhaps a spare.
+    pub threads: usize,
+    /// Requests that it has answered without being held up.
+    pub requests: u64,
+    /// Times that false serialisation has moved a lock off it.
+    pub departures: u64,
+    /// The mean number of requests in a busy pass, over the number of CPUs. Near 1 it is saturated.
+    pub use_rate: f64,
+    /// The share of busy passes in which one lock waited for another.
+    pub false_serialisation_rate: f64,
+}
+
+/// Why a pool cannot be made, or a lock cannot be moved.
+#[derive(Debug)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say what the fields are")]
+pub enum Error {
+    /// Each server needs a CPU of its own.
+    TooManyServers { wanted: usize, cpus: usize },
+    /// The CPU is outside the process's affinity.
+    ForbiddenCpu(u32),
+    /// The pool has fewer servers.
+    NoSuchServer { index: usize, servers: usize },
+    /// The kernel refused a thread or memory.
+    Start(io::Error),
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::TooManyServers { wanted, cpus } => {
+                write!(f, "{wanted} servers need as many CPUs, and this process has {cpus}; ask for fewer")
+            }
+            Self::ForbiddenCpu(cpu) => {
+                write!(f, "this process may not use CPU {cpu}; choose one in its affinity")
+            }
+            Self::NoSuchServer { index, servers } => {
+                write!(f, "there is no server {index}; the pool has {servers}, counted from 0")
+            }
+            Self::Start(error) => {
+                write!(f, "cannot start a server: {error}; raise the limit on threads or memory")
+            }
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl Pool {
+    /// The pool of [`Lock::new`](crate::Lock::new): a server for every eight CPUs, and at least one. If the
+    /// process has one CPU, or no thread can be made, it has none, and its locks are ordinary mutexes.
+    pub fn global() -> &'static Self {
+        static GLOBAL: LazyLock<Pool> = LazyLock::new(|| {
+            let cpus: Vec<u32> = candidates();
+            Pool::start(&cpus[..placement::default_servers(cpus.len())], cpus.len())
+                .unwrap_or_else(|_| Pool(Arc::new(Servers { all: Vec::new(), cpus: cpus.len() })))
+        });
+        &GLOBAL
+    }
+
+    /// Starts `servers` servers, on the fastest cores in the process's affinity.
+    pub fn new(servers: usize) -> Result<Self, Error> {
+        let cpus: Vec<u32> = candidates();
+        let chosen: &[u32] =
+            cpus.get(..servers).ok_or(Error::TooManyServers { wanted: servers, cpus: cpus.len() })?;
+        Self::start(chosen, cpus.len())
+    }
+
+    /// Starts a server on each of `cpus`.
+    pub fn on_cpus(cpus: &[u32]) -> Result<Self, Error> {
+        let allowed: Vec<u32> = candidates();
+        match cpus.iter().find(|cpu| !allowed.contains(cpu)) {
+            Some(cpu) => Err(Error::ForbiddenCpu(*cpu)),
+            None => Self::start(cpus, allowed.len()),
+        }
+    }
+
+    fn start(chosen: &[u32], cpus: usize) -> Result<Self, Error> {
+        // Built up in place, so that an error stops those that have started.
+        let mut servers = Servers { all: Vec::new(), cpus };
+        for cpu in chosen {
+            servers.all.push(Server::start(*cpu, cpus).map_err(Error::Start)?);
+        }
+        Ok(Self(Arc::new(servers)))
+    }
+
+    /// How many servers it has.
+    pub fn servers(&self) -> usize {
+        self.0.all.len()
+    }
+
+    /// The figures of each server.
+    pub fn stats(&self) -> Vec<ServerStats> {
+        let describe = |server: &Arc<Server>| {
+            let load: Load = server.board.load();
+            let Rates { use_rate, false_serialisation } = load.rates(self.0.cpus);
+            ServerStats {
+                cpu: server.cpu,
+                locks: server.locks.load(Relaxed),
+                threads: server.threads(),
+                requests: load.requests,
+                departures: server.departures.load(Relaxed),
+                use_rate,
+                false_serialisation_rate: false_serialisation,
+            }
+        };
+        self.0.all.iter().map(describe).collect()
+    }
+
+    #[inline(always)]
+    pub(crate) fn server(&self, index: usize) -> Option<&Server> {
+        self.0.all.get(index).map(Arc::as_ref)
+    }
+
+    /// The server with the fewest locks, and their number.
+    pub(crate) fn emptiest(&self) -> Option<(usize, usize)> {
+        self.0.all.iter().map(|server| server.locks.load(Relaxed)).enumerate().min_by_key(|(_, locks)| *locks)
+    }
+}
+
+fn candidates() -> Vec<u32> {
+    placement::candidates(std::process::id() as usize)
+}
+
+impl Drop for Servers {
+    fn drop(&mut self) {
+        self.all.iter().for_each(|server| server.stop());
+    }
+}
+
+impl fmt::Debug for Pool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Pool").field(&self.stats()).finish()
+    }
+}
