@@ -24,6 +24,7 @@ mod text;
 use std::path::PathBuf;
 
 pub use session::Session;
+pub use stacks::Names;
 pub use text::{Nanos, Text};
 
 /// Whose waits are traced. futexd's own never are.

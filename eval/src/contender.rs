@@ -1,6 +1,7 @@
-//! The schedulers that are compared.
+//! The schedulers and policies that are compared.
 
 use std::convert::Infallible;
+use std::ffi::OsString;
 use std::fmt;
 use std::process::{Child, Command, Stdio};
 use std::str::FromStr;
@@ -13,6 +14,8 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use crate::suite::sibling;
+
 const SELF: Pid = Pid::from_raw(0);
 /// Verifying a large scheduler takes long under emulation.
 const LOAD_LIMIT: Duration = Duration::from_secs(300);
@@ -23,6 +26,8 @@ pub enum Contender {
     /// EEVDF with the workload confined to one CPU, which bounds what gathering can gain.
     OneCpu,
     Futexd(Mode),
+    /// EEVDF, with the workload under `futexd run` and these options.
+    Run(String),
     /// A command that runs a sched_ext scheduler until it is interrupted.
     Other(String),
 }
@@ -36,6 +41,7 @@ impl FromStr for Contender {
             "one-cpu" => Self::OneCpu,
             "futexd" => Self::Futexd(Mode::Adaptive),
             "always" => Self::Futexd(Mode::Always),
+            options if options.starts_with("--") => Self::Run(text.trim().to_owned()),
             _ => Self::Other(text.to_owned()),
         })
     }
@@ -48,7 +54,7 @@ impl fmt::Display for Contender {
             Self::OneCpu => "EEVDF, one CPU",
             Self::Futexd(Mode::Adaptive) => "futexd",
             Self::Futexd(Mode::Always) => "futexd --always",
-            Self::Other(command) => command,
+            Self::Run(command) | Self::Other(command) => command,
         })
     }
 }
@@ -63,10 +69,17 @@ pub enum Loaded {
 }
 
 impl Contender {
+    /// The words that go before a workload's.
+    pub fn wrapper(&self) -> Result<Vec<OsString>> {
+        let Self::Run(options) = self else { return Ok(Vec::new()) };
+        let words = ["run", "--quiet"].into_iter().chain(options.split_whitespace()).chain(["--"]);
+        Ok([sibling("futexd")?.into()].into_iter().chain(words.map(OsString::from)).collect())
+    }
+
     pub fn load(&self) -> Result<Loaded> {
         support::vacancy()?;
         match self {
-            Self::Eevdf => Ok(Loaded::Eevdf),
+            Self::Eevdf | Self::Run(_) => Ok(Loaded::Eevdf),
             Self::OneCpu => {
                 let (before, mut one) = (sched_getaffinity(SELF)?, CpuSet::new());
                 one.set(sched_getcpu()?)?;

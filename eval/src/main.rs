@@ -1,11 +1,12 @@
-//! Compares schedulers in interleaved rounds. It needs sched_ext and root, so it usually runs under
-//! `futexd vm`.
+//! Compares schedulers, policies and locks in interleaved rounds.
 
 mod contender;
+mod latency;
 mod probe_cost;
 mod suite;
 mod table;
 
+use std::ffi::OsString;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -22,17 +23,26 @@ const PAUSE: Duration = Duration::from_millis(500);
 #[command(version)]
 struct Cli {
     /// A built-in set of workloads
-    #[arg(long, ignore_case = true, required_unless_present_any = ["workload", "probes"])]
+    #[arg(long, ignore_case = true, required_unless_present_any = ["workload", "probes", "locks"])]
     suite: Option<Suite>,
     /// A shell command to time as well (may be repeated)
     #[arg(long, value_name = "COMMAND")]
     workload: Vec<String>,
-    /// What to compare with EEVDF: futexd, always, one-cpu, eevdf, or the command of a sched_ext scheduler
-    #[arg(long, value_name = "A,B,...", value_delimiter = ',', default_value = "futexd")]
+    /// What to compare with EEVDF: futexd, always, one-cpu, eevdf, options of `futexd run`, or the command of a
+    /// sched_ext scheduler
+    #[arg(
+        long,
+        value_name = "A,B,...",
+        allow_hyphen_values = true,
+        value_delimiter = ',',
+        default_value = "futexd"
+    )]
     against: Vec<Contender>,
     /// Measure what the probes of `futexd top` cost instead. This needs root but no sched_ext
     #[arg(long, ignore_case = true, conflicts_with_all = ["suite", "workload", "against"])]
     probes: Option<ProbeCost>,
+    #[command(flatten)]
+    latency: latency::Args,
     /// Rounds. In each, every scheduler runs every workload once
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u16).range(1..))]
     rounds: u16,
@@ -51,6 +61,7 @@ fn main() -> Result<()> {
     match cli.probes {
         Some(ProbeCost::Calls) => probe_cost::calls(cli.rounds),
         Some(ProbeCost::Memcached) => probe_cost::memcached(cli.rounds),
+        None if cli.latency.is_wanted() => latency::main(&cli.latency, cli.rounds),
         None => schedulers(cli),
     }
 }
@@ -72,7 +83,7 @@ fn measure(workloads: &[Workload], contenders: &[Contender], rounds: u16) -> Res
     let mut rows: Vec<Row> =
         workloads.iter().map(|workload| Row::new(&workload.name, contenders.len())).collect();
     // This fills the page cache.
-    workloads.iter().try_for_each(|workload| workload.time().map(drop))?;
+    workloads.iter().try_for_each(|workload| workload.time(&[]).map(drop))?;
 
     let mut order: Vec<usize> = (0..contenders.len()).collect();
     let mut random = fastrand::Rng::with_seed(rounds.into());
@@ -83,11 +94,12 @@ fn measure(workloads: &[Workload], contenders: &[Contender], rounds: u16) -> Res
             // Loading leaves CPUs idle, and they take a while to get back to speed. So that this is
             // not held against the scheduler, every contender starts with a pause and an untimed run.
             std::thread::sleep(PAUSE);
-            workloads[0].time()?;
+            let wrapper: Vec<OsString> = contenders[column].wrapper()?;
+            workloads[0].time(&wrapper)?;
             for (workload, row) in workloads.iter().zip(&mut rows) {
                 let (wakes_before, hot_before) = loaded.wakes();
                 let time: Duration =
-                    workload.time().with_context(|| format!("under {}", contenders[column]))?;
+                    workload.time(&wrapper).with_context(|| format!("under {}", contenders[column]))?;
                 let (wakes, hot) = loaded.wakes();
                 loaded.check().with_context(|| {
                     format!("{} did not last through {}", contenders[column], workload.name)

@@ -14,7 +14,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::contender::Contender;
-use crate::suite::Workload;
+use crate::suite::{Workload, sibling};
 use crate::table::{self, spread};
 
 const SCRIPT: &str = include_str!("futex.bt");
@@ -40,7 +40,7 @@ impl Tracer {
     /// Returns once `pid` is being traced.
     fn attach(self, pid: u32) -> Result<Running> {
         let (mut command, ready) = match self {
-            Self::Futexd => (Command::new(std::env::current_exe()?.with_file_name("futexd")), "recording"),
+            Self::Futexd => (Command::new(sibling("futexd")?), "recording"),
             Self::Bpftrace => (Command::new("unshare"), "ready"),
         };
         match self {
@@ -176,9 +176,9 @@ pub fn memcached(rounds: u16) -> Result<()> {
     );
 
     let load = Workload::shell(&format!("memcaslap --servers={address} {MEMCACHED_LOAD}"));
-    load.time()?;
+    load.time(&[])?;
     // An untimed run comes first, so that the server is under load already, as when someone types `top`.
-    let plain = || load.time().and_then(|_| load.time());
+    let plain = || load.time(&[]).and_then(|_| load.time(&[]));
     let traced = || Tracer::Futexd.attach(server.0.id()).and_then(|_tracer| plain());
     let mut ratios: Vec<f64> = Vec::new();
     for round in 0..rounds {

@@ -45,7 +45,7 @@ pub struct Workload {
 impl Suite {
     /// The workloads. Input files go into `scratch`.
     pub fn workloads(self, scratch: &Path) -> Result<Vec<Workload>> {
-        let own: PathBuf = std::env::current_exe()?.with_file_name("futexd-workload");
+        let own: PathBuf = sibling("futexd-workload")?;
         let micro = |name: &str, arguments: &str| Workload::new(name, [own.clone().into()], arguments);
         let (sysbench, handoff) = (Workload::new("sysbench mutex", [], SYSBENCH), micro("hand-off", HANDOFF));
         Ok(match self {
@@ -88,14 +88,14 @@ impl Workload {
         Self { name: command.to_owned(), words: ["sh", "-c", command].map(OsString::from).into() }
     }
 
-    /// Runs it once, and returns the wall time. A run that fails has no time.
-    pub fn time(&self) -> Result<Duration> {
+    /// Runs it once, behind the words of `wrapper`, and returns the wall time. A run that fails has no time.
+    pub fn time(&self, wrapper: &[OsString]) -> Result<Duration> {
+        let words: Vec<OsString> = [wrapper, &self.words].concat();
         let started = Instant::now();
-        let output: Output = (Command::new(&self.words[0])
-            .args(&self.words[1..])
-            .stdout(Stdio::null())
-            .output())
-        .with_context(|| format!("cannot run {:?}; `make setup` installs the workloads", self.words[0]))?;
+        let output: Output = (Command::new(&words[0]).args(&words[1..]).stdout(Stdio::null()).output())
+            .with_context(|| {
+                format!("cannot run {:?}; `make setup` installs the workloads", self.words[0])
+            })?;
         let time: Duration = started.elapsed();
         ensure!(
             output.status.success(),
@@ -106,6 +106,11 @@ impl Workload {
         );
         Ok(time)
     }
+}
+
+/// Another of the project's programs.
+pub fn sibling(name: &str) -> Result<PathBuf> {
+    Ok(std::env::current_exe()?.with_file_name(name))
 }
 
 /// Text that compresses about as well as prose, and is the same in every run.

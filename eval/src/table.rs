@@ -38,9 +38,11 @@ pub fn machine() -> Result<String> {
 pub fn heading(contenders: &[Contender], rounds: u16) -> Result<String> {
     let names: Vec<String> =
         contenders.iter().map(|contender| format!("{:<COLUMN$}", contender.to_string())).collect();
+    let migrates: bool = contenders.iter().any(|contender| matches!(contender, Contender::Futexd(_)));
+    let legend: &str =
+        if migrates { "\"Hot\" is the share of futex wakes that went to the lock-hot CPU.\n" } else { "" };
     Ok(format!(
-        "{}. Speed over EEVDF: the median of {rounds} interleaved rounds (least to most).\n\
-         \"Hot\" is the share of futex wakes that went to the lock-hot CPU.\n\n| {:<NAME$} | {} |\n|{}",
+        "{}. Speed over EEVDF: the median of {rounds} interleaved rounds (least to most).\n{legend}\n| {:<NAME$} | {} |\n|{}",
         machine()?,
         "Workload",
         names.join(" | "),

@@ -102,15 +102,15 @@ pub struct Child {
 }
 
 impl Child {
-    /// Starts `program`. From here on, signals to futexd are meant for it.
-    pub fn spawn(program: &OsStr, arguments: &[OsString]) -> Result<Self> {
+    /// Starts `command`. From here on, signals to futexd are meant for it.
+    pub fn spawn(command: &mut Command) -> Result<Self> {
         // Job control acts on the whole process group, and futexd must stop along with the command.
         let mut relayed = SigSet::all();
         [Signal::SIGTSTP, Signal::SIGTTIN, Signal::SIGTTOU, Signal::SIGCONT]
             .into_iter()
             .for_each(|s| relayed.remove(s));
         let signals = Signals::catch(&relayed)?;
-        let process = spawn(Command::new(program).args(arguments), &signals)?;
+        let process = spawn(command, &signals)?;
         Ok(Self { process, signals })
     }
 

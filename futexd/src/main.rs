@@ -3,6 +3,7 @@
 mod child;
 mod commands;
 mod output;
+mod preload;
 mod report;
 mod signals;
 mod top;

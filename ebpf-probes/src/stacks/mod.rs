@@ -5,6 +5,7 @@
 
 mod collector;
 mod module;
+mod names;
 mod process;
 mod symbols;
 
@@ -15,6 +16,7 @@ use futexd_probe_abi::Sample;
 
 pub use collector::Collector;
 pub use module::Module;
+pub use names::Names;
 pub use symbols::{Symbol, Symbols};
 
 use crate::Text;

@@ -9,6 +9,7 @@ use futexd_vm::{QEMU, QEMU_REMEDY, kernel};
 use serde::Serialize;
 
 use crate::output::print;
+use crate::preload;
 
 /// Show what this machine can do, and the remedy for what it cannot
 #[derive(Debug, clap::Args)]
@@ -47,12 +48,14 @@ pub fn main(args: &Args) -> Result<u8> {
             .map(|()| detail.to_owned())
             .map_err(|obstacle| (obstacle.cause(), obstacle.remedy().to_owned()))
     };
-    let findings: [(&str, &str, Finding); 9] = [
+    let findings: [(&str, &str, Finding); 11] = [
         ("probes", "top, record", probes()),
         ("sched_ext", SCHEDULER, scx(support::kernel(), "the kernel has sched_ext")),
         ("privilege", SCHEDULER, scx(support::privilege(), "this user may load BPF programs")),
         ("scheduler_slot", SCHEDULER, scx(support::vacancy(), "no sched_ext scheduler is loaded")),
         ("cgroup_limits", SCHEDULER, cgroup_limits()),
+        ("interposer", "run --policy rcl, --policy mutexee, --profile", interposer()),
+        ("delegation", "run --policy rcl", delegation()),
         ("cgroup_v2", "--cgroup", cgroup_v2()),
         ("qemu", "vm", qemu()),
         ("guest_kernel", "vm", guest_kernel()),
@@ -104,6 +107,18 @@ fn cgroup_limits() -> Finding {
         format!("the scheduler would not enforce {}", settings.join(", ")),
         "where they matter, use cpusets and nice levels instead",
     )
+}
+
+fn interposer() -> Finding {
+    preload::support::library().map(|()| "this futexd has the interposer".to_owned()).map_err(Into::into)
+}
+
+fn delegation() -> Finding {
+    preload::support::delegation()?;
+    match std::thread::available_parallelism().map_or(1, usize::from) {
+        1 => lack("there is one CPU, so none can be a server", "allow more CPUs, or use --policy mutexee"),
+        _ => Ok("the CPU and the kernel can move a context to a server".to_owned()),
+    }
 }
 
 fn cgroup_v2() -> Finding {

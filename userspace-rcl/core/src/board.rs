@@ -105,6 +105,11 @@ impl Board {
         self.front.bell.ring();
     }
 
+    /// Whether its server has run out of work and gone to sleep.
+    pub fn is_asleep(&self) -> bool {
+        self.front.bell.is_asleep()
+    }
+
     /// What it has served so far.
     pub fn load(&self) -> Load {
         self.meter.load()

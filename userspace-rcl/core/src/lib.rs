@@ -16,11 +16,13 @@ mod meter;
 pub mod placement;
 pub mod protocol;
 mod roster;
+mod routes;
 pub mod sys;
 
 pub use board::{Board, Executor, Exit, Payload, Waiter};
 pub use meter::{Load, Rates};
 pub use roster::{ClientId, MAX_CLIENTS, Roster};
+pub use routes::{Outcome, Route, Routes};
 
 /// Gives a value cache lines of its own. Intel's prefetcher moves them in pairs.
 #[derive(Debug, Default)]

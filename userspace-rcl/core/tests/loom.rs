@@ -1,14 +1,14 @@
 //! Checks the protocols under every interleaving, and every reordering that their orderings allow. A lost
 //! wake-up shows as a deadlock, and a missing ordering as a race on a cell.
 
-#[allow(dead_code, reason = "the fast paths for one thread have nothing to interleave with")]
+#[allow(dead_code, unused_imports, reason = "some parts have nothing to interleave with")]
 #[path = "../src/protocol/mod.rs"]
 mod protocol;
 
 use loom::cell::UnsafeCell;
 use loom::sync::Arc;
 use loom::thread;
-use protocol::{Baton, Doorbell, Mailbox, Receipt, Word};
+use protocol::{Baton, Doorbell, Lobby, Mailbox, Receipt, Word};
 
 /// loom's atomics, with a futex queue on each.
 mod sys {
@@ -34,6 +34,16 @@ mod sys {
             drop(word.2.wait(queue));
         }
         true
+    }
+
+    /// Every waiter starves at once. A time-out never comes, so none may be relied on.
+    pub fn cycles() -> u64 {
+        static NOW: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
+        NOW.fetch_add(1 << 30, Relaxed)
+    }
+
+    pub fn spin(_: u64, mut done: impl FnMut() -> bool) -> bool {
+        done()
     }
 
     pub fn wake(word: &AtomicU32, _: u32) -> bool {
@@ -69,6 +79,7 @@ struct World {
     bells: [Doorbell; 2],
     baton: Baton,
     word: Word,
+    lobby: Lobby,
     data: Cell,
 }
 
@@ -98,6 +109,16 @@ impl World {
         }
         self.data.add(1);
         self.word.unlock();
+    }
+
+    fn run_spinning_first(&self) {
+        if !self.word.try_lock() {
+            self.lobby.lock(&self.word);
+        }
+        self.data.add(1);
+        if !self.word.try_release() {
+            self.lobby.unlock(&self.word);
+        }
     }
 
     /// As a server does: runs the section if the lock is free, and says so in the payload.
@@ -200,4 +221,17 @@ fn sections_exclude_each_other_while_the_lock_changes_server() {
         ],
         |world| assert_eq!(world.data.add(0), 2),
     );
+}
+
+#[test]
+fn a_spinner_that_inherits_the_sleepers_wakes_them() {
+    check(3, &[World::run_spinning_first as fn(&World); 3], |world| assert_eq!(world.data.add(0), 3));
+}
+
+#[test]
+fn a_starving_waiter_is_handed_the_lock_or_finds_it_free() {
+    fn hog(world: &World) {
+        (0..3).for_each(|_| world.run_spinning_first());
+    }
+    check(5, &[hog, World::run_spinning_first], |world| assert_eq!(world.data.add(0), 4));
 }

@@ -25,8 +25,8 @@ pub enum Event {
     OneCpu,
     /// A thread or a process cannot delegate: it uses rseq or seccomp, or the kernel lacks something.
     Unfit,
-    /// A section has started on a server.
-    Delegated,
+    /// A thread has asked a server to run a section. Unless it was declined, the section started there.
+    Requested,
     /// A server has found the lock held elsewhere, or of a kind that stays with glibc.
     Declined,
     /// A section has gone home early, to make a system call.
@@ -59,10 +59,10 @@ const EVENTS: usize = Event::HandedOver as usize + 1;
 pub struct Counters([AtomicU64; EVENTS]);
 
 impl Counters {
-    /// Counts `event`, and returns the count before.
+    /// Counts `event`.
     #[inline(always)]
-    pub fn add(&self, event: Event) -> u64 {
-        self.0[event as usize].fetch_add(1, Relaxed)
+    pub fn add(&self, event: Event) {
+        self.0[event as usize].fetch_add(1, Relaxed);
     }
 }
 

@@ -1,6 +1,6 @@
 //! The tables of `run --profile`. Times are in cycles of the time-stamp counter.
 //!
-//! Only a lock's holder writes its row, so the lock orders those writes. futexd reads them at the end.
+//! A row's counts are added to atomically or by the lock's holder. futexd reads them at the end.
 
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
@@ -10,6 +10,8 @@ pub const LOCKS: usize = 1 << 15;
 pub const THREADS: usize = 1024;
 /// Binaries and libraries that can be named.
 pub const MODULES: usize = 256;
+/// The bytes of a path that are kept.
+pub const PATH: usize = 1016;
 
 /// All the tables.
 #[derive(Debug)]
@@ -36,7 +38,7 @@ pub struct Module {
     /// A hash of the path, or zero if the entry is free.
     pub key: AtomicU64,
     /// Padded with zeros.
-    pub path: [AtomicU8; 1016],
+    pub path: [AtomicU8; PATH],
 }
 
 /// An address in the terms of a module's file.

@@ -21,6 +21,11 @@ impl Doorbell {
         }
     }
 
+    /// Whether the server was asleep, or about to be, a moment ago.
+    pub fn is_asleep(&self) -> bool {
+        self.asleep.load(Relaxed) != 0
+    }
+
     /// Sleeps until the bell rings, unless there is work already. It may return early.
     pub fn sleep(&self, has_work: impl FnOnce() -> bool) {
         self.asleep.swap(1, Relaxed);

@@ -2,10 +2,12 @@
 
 mod baton;
 mod doorbell;
+mod lobby;
 mod mailbox;
 mod word;
 
 pub use baton::{Baton, Turn};
 pub use doorbell::Doorbell;
+pub use lobby::{Lobby, Won};
 pub use mailbox::{Mailbox, Receipt};
 pub use word::Word;

@@ -28,6 +28,12 @@ impl Word {
         self.0.load(Relaxed) == FREE
     }
 
+    /// Whether its release would be due a wake-up. Only the holder can rely on a yes.
+    #[inline(always)]
+    pub fn has_sleepers(&self) -> bool {
+        self.0.load(Relaxed) == CONTENDED
+    }
+
     /// Obliges the next holder to wake a sleeper. Returns true if that is the caller, since it was free.
     #[inline]
     pub fn contend(&self) -> bool {

@@ -1,0 +1,49 @@
+//! Builds the interposer, which the binary carries inside it.
+//!
+//! It is linked here and not as a `cdylib`, because rustc's own export list cannot give symbols versions.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+
+fn main() -> Result<()> {
+    for source in ["preload", "core", "link", "topology", "../Cargo.toml", "../Cargo.lock"] {
+        println!("cargo::rerun-if-changed=../userspace-rcl/{source}");
+    }
+    let out: PathBuf = env::var_os("OUT_DIR").context("OUT_DIR is not set")?.into();
+    let library: PathBuf = out.join("libfutexd.so");
+    let target: String = env::var("TARGET")?;
+    if target != "x86_64-unknown-linux-gnu" {
+        // futexd takes an empty one to mean that there is none.
+        return Ok(fs::write(library, [])?);
+    }
+
+    let mut cargo = Command::new(env::var_os("CARGO").context("CARGO is not set")?);
+    // The outer build's flags and wrappers, such as coverage or clippy, must not end up in other programs.
+    for name in ["CARGO_ENCODED_RUSTFLAGS", "RUSTFLAGS", "RUSTC_WORKSPACE_WRAPPER"] {
+        cargo.env_remove(name);
+    }
+    cargo.args(["build", "--package", "futexd-preload", "--profile", "preload", "--target", &target]);
+    run(cargo.arg("--target-dir").arg(out.join("target")))?;
+    link(&out.join("target").join(target).join("preload/libfutexd_preload.a"), &library)
+}
+
+fn link(archive: &Path, library: &Path) -> Result<()> {
+    run(Command::new(env::var_os("RUSTC_LINKER").unwrap_or("cc".into()))
+        .args(["-shared", "-static-libgcc", "-o"])
+        .arg(library)
+        // Lazy binding would run the loader on a lock path. Handlers and threads outlive any `dlclose`.
+        .arg("-Wl,-z,now,-z,relro,-z,nodelete,-z,defs,-z,noexecstack,-Bsymbolic-functions")
+        .arg("-Wl,--gc-sections,--strip-debug,--version-script=../userspace-rcl/preload/exports.map")
+        // It is one object after link-time optimisation, so one symbol brings it all in.
+        .arg("-Wl,--undefined=pthread_mutex_lock")
+        .arg(archive))
+}
+
+fn run(command: &mut Command) -> Result<()> {
+    let output: Output = command.output().with_context(|| format!("cannot run {command:?}"))?;
+    ensure!(output.status.success(), "{command:?} failed:\n{}", String::from_utf8_lossy(&output.stderr));
+    Ok(())
+}

@@ -1,0 +1,90 @@
+//! Gives the interposer a file. It has to outlast futexd, for children that do.
+
+use std::ffi::OsStr;
+use std::fs::{self, DirBuilder, Permissions};
+use std::hash::{DefaultHasher, Hasher};
+use std::io::Write;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
+use nix::sys::statvfs::{FsFlags, statvfs};
+use nix::unistd::{Uid, geteuid};
+use tempfile::NamedTempFile;
+
+const PREFIX: &str = "libfutexd-";
+
+/// Returns the path of a file with these contents, which only this user can change.
+pub fn install(library: &[u8]) -> Result<PathBuf> {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(library);
+    let name: String = format!("{PREFIX}{:016x}.so", hasher.finish());
+    let mut failures: Vec<String> = Vec::new();
+    for dir in folders() {
+        match install_in(&dir, &name, library) {
+            Ok(path) => return Ok(path),
+            Err(error) => failures.push(format!("{dir:?}: {error}")),
+        }
+    }
+    bail!(
+        "cannot write the interposer to a file ({}); set FUTEXD_CACHE to a folder of your own",
+        failures.join(", ")
+    )
+}
+
+/// Whether `path` is an interposer from any futexd.
+pub fn is_copy(path: &OsStr) -> bool {
+    Path::new(path).file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(PREFIX.as_bytes()))
+}
+
+/// Root's come first, since a child that drops its privileges must still be able to read the file.
+fn folders() -> Vec<PathBuf> {
+    let user: Uid = geteuid();
+    let is_public: bool = user.is_root() && std::env::var_os("FUTEXD_CACHE").is_none_or(|dir| dir.is_empty());
+    let public = ["/var/cache/futexd", "/run/futexd"].into_iter().filter(|_| is_public).map(PathBuf::from);
+    let temporary = ["/tmp", "/dev/shm"].map(|dir| Path::new(dir).join(format!("futexd-{user}")));
+    public.chain(futexd_vm::cache::location().ok()).chain(temporary).collect()
+}
+
+fn install_in(dir: &Path, name: &str, library: &[u8]) -> Result<PathBuf> {
+    if !dir.exists() {
+        DirBuilder::new().recursive(true).mode(0o755).create(dir)?;
+        // Whatever the umask is.
+        fs::set_permissions(dir, Permissions::from_mode(0o755))?;
+    }
+    let dir: PathBuf = dir.canonicalize()?;
+    let text: &[u8] = dir.as_os_str().as_encoded_bytes();
+    ensure!(!text.iter().any(|byte| b": $".contains(byte)), "LD_PRELOAD cannot hold that name");
+    ensure!(!statvfs(&dir)?.flags().contains(FsFlags::ST_NOEXEC), "it is mounted noexec");
+    let metadata: fs::Metadata = dir.metadata()?;
+    ensure!(
+        metadata.uid() == geteuid().as_raw() && metadata.mode() & 0o022 == 0,
+        "other users can change it"
+    );
+
+    let path: PathBuf = dir.join(name);
+    if !fs::read(&path).is_ok_and(|contents| contents == library) {
+        // A running program may have the old file mapped, so it is replaced and not rewritten.
+        let mut draft = NamedTempFile::new_in(&dir)?;
+        draft.write_all(library)?;
+        draft.as_file().set_permissions(Permissions::from_mode(0o755))?;
+        draft.persist(&path)?;
+    }
+    Ok(path)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_copy_is_replaced_and_a_shared_folder_is_refused() {
+        let scratch = tempfile::tempdir().unwrap();
+        let dir = scratch.path().join("cache");
+        fs::write(install_in(&dir, "a.so", b"code").unwrap(), "damaged").unwrap();
+        assert_eq!(fs::read(install_in(&dir, "a.so", b"code").unwrap()).unwrap(), b"code");
+        assert!(install_in(&dir.join("a b"), "a.so", b"code").is_err());
+        fs::set_permissions(&dir, Permissions::from_mode(0o777)).unwrap();
+        assert_eq!(install_in(&dir, "a.so", b"code").unwrap_err().to_string(), "other users can change it");
+    }
+}

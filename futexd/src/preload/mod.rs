@@ -1,0 +1,107 @@
+//! Puts the interposer of `userspace-rcl/preload` under a command, and reads what it reports.
+
+mod counters;
+mod install;
+mod profile;
+mod program;
+pub mod support;
+
+use std::env;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use futexd_link::{Event, LINK_VAR, Link, Policy, SETTINGS_VAR, Settings};
+
+pub use counters::{MutexeeStats, RclStats};
+pub use profile::Profile;
+
+/// The shared object. It is empty where there is no port.
+static LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libfutexd.so"));
+
+/// The interposer, made ready for one command.
+pub struct Interposer {
+    settings: Settings,
+    library: PathBuf,
+    link: Link,
+    started: profile::Epoch,
+}
+
+impl Interposer {
+    /// Fails if it cannot do as `settings` say in `program`.
+    pub fn prepare(settings: Settings, program: &OsStr) -> Result<Self> {
+        support::library()?;
+        if settings.policy == Policy::Rcl {
+            support::delegation()?;
+        }
+        program::check(program)?;
+        let link = Link::create().context("cannot make shared memory for the counters")?;
+        Ok(Self { settings, library: install::install(LIBRARY)?, link, started: profile::Epoch::now() })
+    }
+
+    /// Sets the environment that brings it into `command` and its children.
+    pub fn apply(&self, command: &mut Command) {
+        let name = |name: &'static std::ffi::CStr| OsStr::from_bytes(name.to_bytes());
+        command.env(name(SETTINGS_VAR), self.settings.to_string()).env(name(LINK_VAR), self.link.address());
+        // It goes last, since it calls glibc's mutex functions directly. An outer futexd's copy goes.
+        let inherited: OsString = env::var_os("LD_PRELOAD").unwrap_or_default();
+        let others = inherited.as_bytes().split(|byte| b": ".contains(byte)).map(OsStr::from_bytes);
+        let others = others.filter(|other| !other.is_empty() && !install::is_copy(other));
+        command.env(
+            "LD_PRELOAD",
+            others.chain([self.library.as_os_str()]).collect::<Vec<_>>().join(":".as_ref()),
+        );
+        if self.settings.policy == Policy::Rcl {
+            // An rseq area belongs to a kernel thread, so a thread that has one cannot delegate.
+            let mut tunables: OsString = env::var_os("GLIBC_TUNABLES").unwrap_or_default();
+            tunables.push(if tunables.is_empty() { "glibc.pthread.rseq=0" } else { ":glibc.pthread.rseq=0" });
+            command.env("GLIBC_TUNABLES", tunables);
+        }
+    }
+
+    pub fn rcl(&self) -> RclStats {
+        RclStats::read(self.link.page)
+    }
+
+    pub fn mutexee(&self) -> MutexeeStats {
+        MutexeeStats::read(self.link.page)
+    }
+
+    pub fn profile(&self) -> Option<Profile> {
+        self.settings.profile.then(|| Profile::read(&self.link.page.profile, &self.started))
+    }
+
+    /// One line on what the policy did.
+    pub fn summary(&self) -> Option<String> {
+        match self.settings.policy {
+            Policy::None => None,
+            Policy::Mutexee => Some(self.mutexee().to_string()),
+            Policy::Rcl => Some(self.rcl().to_string()),
+        }
+    }
+
+    /// Where it could not do what was asked.
+    pub fn warnings(&self) -> impl Iterator<Item = &'static str> {
+        let happened = |event: Event| self.link.page.total(event) != 0;
+        [
+            (
+                !happened(Event::Entered),
+                "the interposer never reported, so the command may have run without it; \
+                 check that it honours LD_PRELOAD and that /proc is mounted",
+            ),
+            (
+                happened(Event::OneCpu),
+                "a process had one CPU, so it got no server; allow it more, or insist with --servers 1",
+            ),
+            (
+                happened(Event::Unfit),
+                "some threads kept their locks with glibc, because they use rseq, seccomp, a real-time \
+                 priority or CPU state that cannot travel; --policy mutexee has no such limits",
+            ),
+        ]
+        .into_iter()
+        .filter_map(|(applies, warning)| applies.then_some(warning))
+    }
+}

@@ -1,0 +1,105 @@
+//! Tells before a program starts whether the interposer can enter it.
+
+use std::ffi::OsStr;
+use std::fmt;
+use std::fs::File;
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use nix::sys::statvfs::{FsFlags, fstatvfs};
+use nix::unistd::{getgid, getuid};
+use object::read::ReadCache;
+use object::read::elf::{ElfFile64, ProgramHeader};
+use object::{Architecture, Endianness, Object, ObjectSymbol};
+
+/// The kernel's limits on a `#!` line, and on scripts that name scripts.
+const LINE: u64 = 256;
+const DEPTH: usize = 5;
+
+/// Why it cannot.
+#[derive(Debug)]
+pub struct Closed {
+    file: PathBuf,
+    reason: &'static str,
+}
+
+impl fmt::Display for Closed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "the runtime cannot enter {:?}: {}; `--policy migrate` and `futexd top` still work on it",
+            self.file, self.reason
+        )
+    }
+}
+
+impl std::error::Error for Closed {}
+
+/// A file that cannot be found or read passes: starting it will tell.
+pub fn check(program: &OsStr) -> Result<(), Closed> {
+    let Ok(mut path) = which::which(program) else { return Ok(()) };
+    for _ in 0..DEPTH {
+        let Some((file, head)) = open(&path) else { break };
+        match head.strip_prefix(b"#!") {
+            Some(line) => {
+                let word: Option<&[u8]> = line.split(u8::is_ascii_whitespace).find(|word| !word.is_empty());
+                path = OsStr::from_bytes(word.unwrap_or_default()).into();
+            }
+            None if head.starts_with(b"\x7fELF") => {
+                return obstacle(file).map_or(Ok(()), |reason| Err(Closed { file: path, reason }));
+            }
+            None => break,
+        }
+    }
+    Ok(())
+}
+
+fn open(path: &Path) -> Option<(File, Vec<u8>)> {
+    let file: File = path.is_file().then(|| File::open(path).ok())??;
+    let mut head: Vec<u8> = Vec::new();
+    (&file).take(LINE).read_to_end(&mut head).ok()?;
+    Some((file, head))
+}
+
+fn obstacle(file: File) -> Option<&'static str> {
+    if gains_privilege(&file) == Some(true) {
+        return Some("it is setuid, setgid or has capabilities, so the loader ignores LD_PRELOAD");
+    }
+    let data: ReadCache<File> = ReadCache::new(file);
+    let Some(elf) = ElfFile64::<Endianness, _>::parse(&data)
+        .ok()
+        .filter(|elf| elf.architecture() == Architecture::X86_64)
+    else {
+        return Some("it is not a sound 64-bit x86 program");
+    };
+    let loader: Option<&[u8]> =
+        elf.elf_program_headers().iter().find_map(|header| header.interpreter(elf.endian(), &data).ok()?);
+    let is_sanitized = || {
+        elf.dynamic_symbols()
+            .any(|symbol| matches!(symbol.name(), Ok("__asan_init" | "__tsan_init" | "__msan_init")))
+    };
+    // glibc's loader is static itself, and takes LD_PRELOAD when it is run by name.
+    let is_loader =
+        || elf.dynamic_symbols().any(|symbol| symbol.name() == Ok("_rtld_global") && symbol.is_definition());
+    match loader {
+        _ if elf.section_by_name(".go.buildinfo").is_some() => {
+            Some("it is a Go program, whose locks are not pthread's")
+        }
+        None if !is_loader() => Some("it is statically linked"),
+        Some(loader) if loader.windows(4).any(|part| part == b"musl") => Some("it uses musl and not glibc"),
+        _ if is_sanitized() => Some("its sanitizer has an interposer of its own"),
+        _ => None,
+    }
+}
+
+/// Whether the kernel would start it in secure mode.
+fn gains_privilege(file: &File) -> Option<bool> {
+    let metadata: std::fs::Metadata = file.metadata().ok()?;
+    let has_capabilities = || rustix::fs::fgetxattr(file, "security.capability", &mut [0_u8; 32]).is_ok();
+    let would: bool = metadata.mode() & libc::S_ISUID != 0 && metadata.uid() != getuid().as_raw()
+        || metadata.mode() & libc::S_ISGID != 0 && metadata.gid() != getgid().as_raw()
+        || !getuid().is_root() && has_capabilities();
+    Some(would && !fstatvfs(file).ok()?.flags().contains(FsFlags::ST_NOSUID))
+}

@@ -1,0 +1,19 @@
+//! Runs programs under the interposer: on the host, and in a guest with eight CPUs.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod cases;
+mod launch;
+mod policies;
+mod real;
+mod run;
+
+use common::harness::{self, Shape};
+
+const GUESTS: &[Shape] =
+    &[Shape { name: "eight_cpus", options: "--cpus 8 --timeout 15m", tests: &[cases::TESTS, real::TESTS] }];
+
+fn main() {
+    harness::main(&[launch::TESTS, cases::TESTS, policies::TESTS, real::TESTS], GUESTS, None, || ());
+}

@@ -1,0 +1,159 @@
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::time::Duration;
+
+use super::Word;
+use crate::sys::{self, AtomicU32, AtomicU64, fence};
+
+/// Cycles of spinning before a sleep: about what a sleep and a wake-up cost, or hardly any.
+const LONG_SPIN: u64 = 8_000;
+const SHORT_SPIN: u64 = 256;
+/// Contended acquisitions between decisions. If over 30% of them slept, spinning does not pay, and the
+/// next `SHORT_PERIODS` periods do without.
+const PERIOD: u32 = 256;
+const SHORT_PERIODS: u32 = 8;
+/// Releases in a row that may leave the sleepers to a spinner.
+const MAX_SKIPS: u32 = 64;
+/// Cycles, about 4 ms, after which a waiter that keeps losing is handed the lock.
+const STARVED: u64 = 12_000_000;
+/// An heir's first sleep. It can miss a release that glibc makes, so it looks again after this long.
+const VIGIL: Duration = Duration::from_millis(2);
+
+/// In `spinner`: a release has left the sleepers to it. In `heir`: the lock is now its own.
+const TOLD: u64 = 1;
+
+/// How [`Lobby::lock`] got its word.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs, reason = "the names say it")]
+pub enum Won {
+    Spinning,
+    AfterSleep,
+    ByHandOver,
+}
+
+/// MUTEXEE, from section 5.5 of Trigonakis, "Towards Scalable Synchronization on Multi-Cores" (2016): spin
+/// for as long as a sleep would cost, and wake nobody while the lock passes between running threads.
+///
+/// The original watches the word after releasing it, to see whether a spinner takes it. A pthread mutex may
+/// have been freed by then. So here one spinner makes itself known beside the word, and inherits the duty
+/// to wake. Any number of words may share a lobby, and plain [`Word`] calls may be mixed with these.
+#[derive(Debug, Default)]
+pub struct Lobby {
+    /// Each is the address of the word that one thread waits for, or zero.
+    spinner: AtomicU64,
+    heir: AtomicU64,
+    /// The heir sleeps on this.
+    bell: AtomicU32,
+    /// These only steer, so a lost update does no harm.
+    skips: AtomicU32,
+    acquisitions: AtomicU32,
+    sleeps: AtomicU32,
+    short_periods: AtomicU32,
+}
+
+fn name(word: &Word) -> u64 {
+    std::ptr::from_ref(word).addr() as u64
+}
+
+impl Lobby {
+    /// Takes a word that was held a moment ago.
+    pub fn lock(&self, word: &Word) -> Won {
+        let won: Won = if self.spin(word) { Won::Spinning } else { self.sleep(word) };
+        self.adapt(won);
+        won
+    }
+
+    fn spin(&self, word: &Word) -> bool {
+        let limit: u64 = if self.short_periods.load(Relaxed) == 0 { LONG_SPIN } else { SHORT_SPIN };
+        let is_known: bool = self.spinner.compare_exchange(0, name(word), Relaxed, Relaxed).is_ok();
+        let has_won: bool = sys::spin(limit, || word.is_free() && word.try_lock());
+        // Acquire pairs with `unlock`, so the mark comes after the release that wiped the old one. A loser
+        // makes that mark on its way to sleep.
+        if is_known && self.spinner.swap(0, Acquire) & TOLD != 0 && has_won {
+            word.contend();
+        }
+        has_won
+    }
+
+    fn sleep(&self, word: &Word) -> Won {
+        let start: u64 = sys::cycles();
+        let mut vigil: Duration = VIGIL;
+        let mut won = Won::Spinning;
+        while !word.contend() {
+            let is_starved: bool = won != Won::Spinning && sys::cycles().saturating_sub(start) > STARVED;
+            if is_starved && self.heir.compare_exchange(0, name(word), Relaxed, Relaxed).is_ok() {
+                if let Some(won) = self.inherit(word, vigil) {
+                    return won;
+                }
+                vigil = vigil.saturating_mul(2);
+            } else {
+                word.sleep();
+            }
+            won = Won::AfterSleep;
+        }
+        won
+    }
+
+    /// Waits as the heir, and then stops being it.
+    fn inherit(&self, word: &Word, vigil: Duration) -> Option<Won> {
+        let rung: u32 = self.bell.load(Acquire);
+        // With the fence in `unlock`: either this sees the word free, or that sees the heir.
+        fence(SeqCst);
+        let was_free: bool = word.contend();
+        if !was_free && self.heir.load(Relaxed) & TOLD == 0 {
+            sys::wait(&self.bell, rung, Some(vigil));
+        }
+        // Acquire pairs with the hand-over, which stands in for a release of the word.
+        let was_told: bool = self.heir.swap(0, Acquire) & TOLD != 0;
+        was_told.then_some(Won::ByHandOver).or(was_free.then_some(Won::AfterSleep))
+    }
+
+    fn adapt(&self, won: Won) {
+        let acquisitions: u32 = self.acquisitions.load(Relaxed) + 1;
+        let sleeps: u32 = self.sleeps.load(Relaxed) + u32::from(won != Won::Spinning);
+        let is_over: bool = acquisitions >= PERIOD;
+        self.acquisitions.store(if is_over { 0 } else { acquisitions }, Relaxed);
+        self.sleeps.store(if is_over { 0 } else { sleeps }, Relaxed);
+        if is_over {
+            let fresh: u32 = if sleeps > PERIOD * 3 / 10 { SHORT_PERIODS } else { 0 };
+            self.short_periods
+                .store(self.short_periods.load(Relaxed).checked_sub(1).unwrap_or(fresh), Relaxed);
+        }
+    }
+
+    /// Releases a word that may have sleepers. It is not touched once it is another's.
+    pub fn unlock(&self, word: &Word) {
+        let tell = |waiter: &AtomicU64| {
+            waiter.load(Relaxed) == name(word)
+                && waiter.compare_exchange(name(word), name(word) | TOLD, Release, Relaxed).is_ok()
+        };
+        // The word stays marked, so the heir will wake the rest.
+        if word.has_sleepers() && tell(&self.heir) {
+            return self.ring();
+        }
+        if !word.release() {
+            return;
+        }
+        fence(SeqCst);
+        self.dismiss_heir(word);
+        let skips: u32 = self.skips.load(Relaxed);
+        if skips < MAX_SKIPS && tell(&self.spinner) {
+            self.skips.store(skips + 1, Relaxed);
+        } else {
+            self.skips.store(0, Relaxed);
+            word.wake();
+        }
+    }
+
+    /// Has the word's heir look at it again. Call this before a release that bypasses the lobby.
+    pub fn dismiss_heir(&self, word: &Word) {
+        if self.heir.load(Relaxed) == name(word) {
+            self.ring();
+        }
+    }
+
+    fn ring(&self) {
+        // Release lets an heir that reads the new count see what it was rung for.
+        self.bell.fetch_add(1, Release);
+        sys::wake(&self.bell, 1);
+    }
+}

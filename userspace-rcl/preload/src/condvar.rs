@@ -1,0 +1,62 @@
+//! Condition waits. They stay glibc's, which releases and takes the mutex without calling this library.
+//!
+//! A section would go home at the wait's system call anyway. Going first saves the trap.
+
+use std::arch::global_asm;
+use std::ffi::{c_int, c_void};
+
+use futexd_link::Policy;
+use libc::{clockid_t, timespec};
+
+use crate::delegation::{self, Reason};
+use crate::glibc::{Mutex, originals};
+use crate::process::{self, PROFILING};
+use crate::{mutex, profile};
+
+type Wait = unsafe extern "C" fn(*mut c_void, &Mutex) -> c_int;
+type TimedWait = unsafe extern "C" fn(*mut c_void, &Mutex, *const timespec) -> c_int;
+type ClockWait = unsafe extern "C" fn(*mut c_void, &Mutex, clockid_t, *const timespec) -> c_int;
+
+// The old versions work on a condition variable of another layout.
+originals! {
+    WAIT: Wait = c"pthread_cond_wait" @ c"GLIBC_2.3.2";
+    TIMEDWAIT: TimedWait = c"pthread_cond_timedwait" @ c"GLIBC_2.3.2";
+    OLD_WAIT: Wait = c"pthread_cond_wait" @ c"GLIBC_2.2.5";
+    OLD_TIMEDWAIT: TimedWait = c"pthread_cond_timedwait" @ c"GLIBC_2.2.5";
+    CLOCKWAIT: ClockWait = c"pthread_cond_clockwait";
+}
+
+global_asm!(
+    ".symver futexd_wait, pthread_cond_wait@@GLIBC_2.3.2",
+    ".symver futexd_timedwait, pthread_cond_timedwait@@GLIBC_2.3.2",
+    ".symver futexd_old_wait, pthread_cond_wait@GLIBC_2.2.5",
+    ".symver futexd_old_timedwait, pthread_cond_timedwait@GLIBC_2.2.5",
+);
+
+macro_rules! waits {
+    ($($name:ident($($argument:ident: $kind:ty),*) => $original:ident;)*) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name(condition: *mut c_void, mutex: &Mutex $(, $argument: $kind)*) -> c_int {
+            // SAFETY: it is the program's own call.
+            around(mutex, || unsafe { $original.get()(condition, mutex $(, $argument)*) })
+        }
+    )*};
+}
+
+waits! {
+    futexd_wait() => WAIT;
+    futexd_timedwait(deadline: *const timespec) => TIMEDWAIT;
+    futexd_old_wait() => OLD_WAIT;
+    futexd_old_timedwait(deadline: *const timespec) => OLD_TIMEDWAIT;
+    pthread_cond_clockwait(clock: clockid_t, deadline: *const timespec) => CLOCKWAIT;
+}
+
+/// Cancellation unwinds through here, so nothing in this frame may need dropping.
+#[inline(always)]
+fn around(mutex: &Mutex, wait: impl FnOnce() -> c_int) -> c_int {
+    delegation::come_home(Reason::Wait);
+    if process::settings().policy == Policy::Mutexee {
+        mutex::lobby(mutex).dismiss_heir(&mutex.word);
+    }
+    if process::gate() & PROFILING == 0 { wait() } else { profile::waiting(mutex, wait) }
+}

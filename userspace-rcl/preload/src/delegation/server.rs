@@ -1,0 +1,122 @@
+//! A server's side of a delegation. Its loop runs with a client's thread pointer at times, so it uses
+//! nothing thread-local.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+use futexd_link::Event;
+use futexd_rcl_core::protocol::Turn;
+use futexd_rcl_core::{Board, Executor, Outcome, Padded, Payload, Waiter, sys};
+
+use super::client::Ticket;
+use super::controls::Controls;
+use super::switch::{self, Post};
+use super::{Reason, trap};
+use crate::process::{self, DELEGATING, LIVE};
+
+#[repr(C)]
+pub struct Server {
+    /// It comes first, so the GS base is the server's address too.
+    pub(super) post: Padded<Post>,
+    /// These two are set before the board opens.
+    pub(super) tid: AtomicU32,
+    pub(super) thread: AtomicU64,
+    /// Whether an eviction is on its way, so that many waiting clients send only one.
+    pub(super) is_evicting: AtomicBool,
+    pub(super) board: Board,
+}
+
+/// The server that is running the caller. A fault can end that at any time; see [`switch::go_home`].
+#[inline(always)]
+pub fn current() -> Option<&'static Server> {
+    if process::gate() & DELEGATING == 0 { None } else { of_this_thread() }
+}
+
+/// As [`current`], once it is known that the CPU can read the GS base.
+#[inline(always)]
+pub fn of_this_thread() -> Option<&'static Server> {
+    // A program that uses GS itself points it elsewhere.
+    let offset: usize = switch::gs_base().wrapping_sub(LIVE.servers.as_ptr().addr());
+    // SAFETY: only a server's own start-up points GS into this array, and at an element.
+    (offset < size_of_val(&LIVE.servers)).then(|| unsafe { &*LIVE.servers.as_ptr().byte_add(offset) })
+}
+
+impl Server {
+    /// The address of the mutex that the running section came for.
+    #[inline(always)]
+    pub fn mutex(&self) -> usize {
+        self.post.mutex.load(Relaxed)
+    }
+
+    #[inline(always)]
+    pub fn is_overdue(&self) -> bool {
+        self.post.overdue.load(Relaxed)
+    }
+
+    /// Serves until the board is closed.
+    pub(super) fn serve(&self) {
+        let mut host = Host { server: self, controls: Controls::read(), reason: Reason::Finished };
+        self.board.serve(&LIVE.roster, &mut host);
+    }
+}
+
+struct Host<'a> {
+    server: &'a Server,
+    /// What the last section left in the CPU, and why it went.
+    controls: Controls,
+    reason: Reason,
+}
+
+impl Executor for Host<'_> {
+    #[inline(always)]
+    fn run(&mut self, payload: *mut Payload, _: Turn) -> usize {
+        let post: &Post = &self.server.post;
+        let ticket: *mut Ticket = payload.cast();
+        // SAFETY: only `client::travel` posts here. Its thread keeps off the payload, the stack and its
+        // thread-local storage until the reply.
+        unsafe {
+            let request: Ticket = ticket.read();
+            switch::prefetch(request.stack);
+            post.mutex.store(request.mutex.addr(), Relaxed);
+            post.client.store(request.client.expose_provenance(), Relaxed);
+            post.overdue.store(false, Relaxed);
+            request.controls.replace(&self.controls);
+            switch::set_thread_pointer(request.thread_pointer);
+
+            let (stack, reason) = switch::host(request.mutex, request.stack);
+
+            (self.controls, self.reason) = (Controls::read(), reason);
+            ((*ticket).stack, (*ticket).controls, (*ticket).reason) = (stack, self.controls, reason);
+            request.mutex.addr()
+        }
+    }
+
+    #[inline(always)]
+    fn answered(&mut self, mutex: usize, falsely_serialised: bool) {
+        // SAFETY: it is this thread's own.
+        unsafe { switch::set_thread_pointer(self.server.post.thread_pointer.load(Relaxed)) };
+        let outcome: Outcome = match self.reason {
+            Reason::Finished => Outcome::Finished,
+            Reason::Ineligible => Outcome::Ineligible,
+            Reason::Busy | Reason::Wait | Reason::Syscall => Outcome::Left,
+            Reason::Overdue | Reason::TrappedSyscall | Reason::Fault | Reason::Evicted => Outcome::Stopped,
+        };
+        if LIVE.routes.ended(mutex, outcome, sys::cycles) {
+            process::count(0, Event::LockReturned);
+        } else if falsely_serialised {
+            let index: usize = LIVE.servers.element_offset(self.server).unwrap_or(0);
+            if LIVE.routes.dislodge(mutex, index, LIVE.serving.load(Relaxed), sys::cycles()) {
+                process::count(0, Event::LockMoved);
+            }
+        }
+    }
+}
+
+impl Waiter for &Server {
+    /// The section may be spinning for something that its own signal handler, or a client behind it, would do.
+    fn stalled(&mut self, _: Turn, _: bool) {
+        if !self.is_evicting.swap(true, Relaxed) && !trap::evict(self) {
+            self.is_evicting.store(false, Relaxed);
+        }
+    }
+}

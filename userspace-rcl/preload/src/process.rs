@@ -1,0 +1,141 @@
+//! Start-up, and what the whole process shares.
+
+use std::ffi::CStr;
+use std::ptr;
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize};
+
+use futexd_link::{Event, LINK_VAR, MAX_SERVERS, Page, Policy, SETTINGS_VAR, Settings};
+use futexd_rcl_core::protocol::{Lobby, Word};
+use futexd_rcl_core::{Padded, Roster, Routes};
+use rustix::mm::{Advice, madvise};
+
+use crate::delegation::{self, Server};
+use crate::{condvar, glibc, kernel, mutex, profile, signals, syscalls, thread, threads};
+
+/// Bits of the gate. Sections may be on servers; locks are being timed.
+pub const DELEGATING: u8 = 1;
+pub const PROFILING: u8 = 2;
+
+/// While it is zero, a lock call has nothing to look up. Bits are only ever added. A thread that sees one
+/// late stays at home a little longer, and a server has seen it through the request, so no ordering is needed.
+static GATE: Padded<AtomicU8> = Padded(AtomicU8::new(0));
+static CONFIG: OnceLock<Config> = OnceLock::new();
+
+// SAFETY: it is made of integers, and zeros are the state in which nothing has started.
+pub static LIVE: Live = unsafe { std::mem::zeroed() };
+
+struct Config {
+    settings: Settings,
+    page: Option<&'static Page>,
+}
+
+/// All that depends on other threads being there. The kernel zeroes it in the child of any kind of fork.
+#[repr(C, align(4096))]
+pub struct Live {
+    /// Zero in a child that glibc's `fork` did not make.
+    pub pid: AtomicU32,
+    /// How many of `servers` take requests.
+    pub serving: AtomicUsize,
+    /// Whether there has been an attempt to start them.
+    pub has_started: AtomicBool,
+    /// Guards the signal actions.
+    pub actions: Padded<Word>,
+    /// Guards the first `pthread_cancel`.
+    pub cancelling: Word,
+    pub roster: Roster,
+    pub routes: Routes,
+    pub lobbies: [Padded<Lobby>; 256],
+    pub servers: [Server; MAX_SERVERS],
+}
+
+#[inline(always)]
+pub fn gate() -> u8 {
+    GATE.load(Relaxed)
+}
+
+pub fn open_gate(bit: u8) {
+    if gate() & bit == 0 {
+        GATE.fetch_or(bit, Relaxed);
+    }
+}
+
+/// Until [`init`] has run, they say to behave as glibc does.
+#[inline(always)]
+pub fn settings() -> Settings {
+    CONFIG.get().map(|config| config.settings).unwrap_or_default()
+}
+
+#[inline(always)]
+pub fn page() -> Option<&'static Page> {
+    CONFIG.get()?.page
+}
+
+/// Counts an event of the thread with this ID.
+#[inline(always)]
+pub fn count(tid: u32, event: Event) {
+    if let Some(page) = page() {
+        page.stripe(tid).add(event);
+    }
+}
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static CONSTRUCTOR: extern "C" fn() = {
+    extern "C" fn construct() {
+        init();
+        // Otherwise they start with the first thread. A lock call could not do it, as it allocates.
+        if settings().all_locks {
+            delegation::start();
+        }
+    }
+    construct
+};
+
+/// Reads the settings, once. Another library's constructor may need them before ours has run.
+pub fn init() {
+    static HAS_RUN: AtomicBool = AtomicBool::new(false);
+    if HAS_RUN.swap(true, Relaxed) {
+        return;
+    }
+    glibc::keeping_errno(|| {
+        [condvar::resolve, mutex::resolve, signals::resolve, syscalls::resolve, threads::resolve]
+            .iter()
+            .for_each(|resolve| resolve());
+        let page: Option<&Page> = variable(LINK_VAR).and_then(Page::open);
+        let mut settings =
+            Settings::parse(variable(SETTINGS_VAR).and_then(|text| text.to_str().ok()).unwrap_or(""));
+        // SAFETY: the range is whole pages of our own, for which zeros are valid.
+        let is_wiped: bool = unsafe {
+            madvise(ptr::from_ref(&LIVE).cast_mut().cast(), size_of::<Live>(), Advice::LinuxWipeOnFork)
+        }
+        .is_ok();
+        let is_fit: bool = is_wiped && thread::watch_exits();
+        if !is_fit {
+            settings = Settings::default();
+        }
+        // SAFETY: the handler is async-signal-safe, and this library is never unloaded.
+        unsafe { libc::pthread_atfork(None, None, Some(forked)) };
+        LIVE.pid.store(kernel::pid(), Relaxed);
+        let _ = CONFIG.set(Config { settings, page });
+
+        count(0, Event::Entered);
+        if !is_fit {
+            count(0, Event::Unfit);
+        }
+        if settings.profile && page.is_some() {
+            profile::start(settings.policy != Policy::Rcl);
+        }
+    });
+}
+
+extern "C" fn forked() {
+    LIVE.pid.store(kernel::pid(), Relaxed);
+    thread::current().forked();
+}
+
+fn variable(name: &CStr) -> Option<&'static CStr> {
+    // SAFETY: the process has one thread, and the value is used before the program can change it.
+    unsafe { libc::getenv(name.as_ptr()).as_ref().map(|value| CStr::from_ptr(value)) }
+}

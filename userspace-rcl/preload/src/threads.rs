@@ -1,0 +1,77 @@
+//! `pthread_create` and `pthread_cancel`.
+
+use std::ffi::{c_int, c_void};
+
+use libc::{pthread_attr_t, pthread_t};
+
+use crate::glibc::originals;
+use crate::kernel::SIGCANCEL;
+use crate::process::{self, LIVE, PROFILING};
+use crate::{delegation, signals, thread};
+
+pub type Routine = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
+type Create = unsafe extern "C" fn(*mut pthread_t, *const pthread_attr_t, Routine, *mut c_void) -> c_int;
+
+originals! {
+    CREATE: Create = c"pthread_create";
+    CANCEL: unsafe extern "C" fn(pthread_t) -> c_int = c"pthread_cancel";
+}
+
+/// Starts a thread of this library's own.
+///
+/// # Safety
+/// As for `pthread_create`.
+pub unsafe fn spawn(routine: Routine, argument: *mut c_void) -> Option<pthread_t> {
+    let mut thread: pthread_t = 0;
+    // SAFETY: as the caller promises.
+    (unsafe { CREATE.get()(&mut thread, std::ptr::null(), routine, argument) } == 0).then_some(thread)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn pthread_create(
+    thread: *mut pthread_t,
+    attributes: *const pthread_attr_t,
+    routine: Routine,
+    argument: *mut c_void,
+) -> c_int {
+    process::init();
+    delegation::start();
+    // SAFETY: the program's own arguments are passed on. The box goes to the new thread, if there is one.
+    unsafe {
+        if process::gate() & PROFILING == 0 {
+            return CREATE.get()(thread, attributes, routine, argument);
+        }
+        let start: *mut (Routine, *mut c_void) = Box::into_raw(Box::new((routine, argument)));
+        let error: c_int = CREATE.get()(thread, attributes, timed, start.cast());
+        if error != 0 {
+            drop(Box::from_raw(start));
+        }
+        error
+    }
+}
+
+unsafe extern "C" fn timed(start: *mut c_void) -> *mut c_void {
+    thread::current().clock.start();
+    // SAFETY: `pthread_create` made the box. It is gone before `pthread_exit` can unwind this frame.
+    unsafe {
+        let (routine, argument) = *Box::from_raw(start.cast::<(Routine, *mut c_void)>());
+        routine(argument)
+    }
+}
+
+/// glibc installs its handler during the first call, and it must be wrapped before it can reach a thread
+/// whose section is away. So the first call is made on a server, which has cancellation disabled.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn pthread_cancel(thread: pthread_t) -> c_int {
+    if let Some(server) = delegation::any_server_thread()
+        && !signals::is_wrapped(SIGCANCEL)
+    {
+        LIVE.cancelling.lock();
+        // SAFETY: a server outlives every other thread, or is stopped by the only one.
+        unsafe { CANCEL.get()(server) };
+        signals::wrap_existing();
+        LIVE.cancelling.unlock();
+    }
+    // SAFETY: it is the program's own call.
+    unsafe { CANCEL.get()(thread) }
+}
