@@ -9,7 +9,8 @@ use futexd_link::Policy;
 use libc::{clockid_t, timespec};
 
 use crate::delegation::{self, Reason};
-use crate::glibc::{Mutex, originals};
+use crate::glibc::originals;
+use crate::layout::Mutex;
 use crate::process::{self, PROFILING};
 use crate::{mutex, profile};
 

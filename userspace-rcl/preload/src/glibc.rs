@@ -1,71 +1,35 @@
-//! glibc's mutex, and the functions that this library stands in front of.
+//! What this library uses of glibc: the functions that it stands in front of, and a few variables.
 
-use std::arch::naked_asm;
+use std::arch::{asm, naked_asm};
 use std::ffi::{CStr, c_int, c_void};
 use std::marker::PhantomData;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicPtr, AtomicU8, AtomicU32};
 
-use futexd_rcl_core::protocol::Word;
+use crate::layout::Mutex;
 
-/// The bits of [`Mutex::kind`] that say normal, recursive, error-checking or adaptive.
-const TYPE: u32 = 3;
-/// Set by `pthread_mutexattr_settype`. It changes nothing here.
-const NO_ELISION: u32 = 512;
+/// Where a thread's ID is, from its thread pointer. It is zero until [`find_tid`], before any second thread.
+static TID_OFFSET: AtomicU32 = AtomicU32::new(0);
 
-/// The start of `struct __pthread_mutex_s`. Static initialisers make this layout part of glibc's ABI.
-/// The word guards the other fields, so they need no ordering.
-#[repr(C)]
-pub struct Mutex {
-    pub word: Word,
-    count: AtomicU32,
-    owner: AtomicU32,
-    users: AtomicU32,
-    kind: AtomicU32,
+/// Looks up where glibc keeps it, as a debugger would. Returns whether glibc has said.
+pub fn find_tid() -> bool {
+    // SAFETY: each such descriptor is the field's bits, its count and its offset.
+    let found: Option<&[u32; 3]> = unsafe { optional(c"_thread_db_pthread_tid").cast::<[u32; 3]>().as_ref() };
+    let Some([32, 1, offset]) = found else { return false };
+    TID_OFFSET.store(*offset, Relaxed);
+    true
 }
 
-impl Mutex {
-    #[inline(always)]
-    pub fn address(&self) -> usize {
-        std::ptr::from_ref(self).addr()
-    }
-
-    /// Whether it is of the default kind, which this library takes and releases itself.
-    #[inline(always)]
-    pub fn is_plain(&self) -> bool {
-        self.kind.load(Relaxed) & !NO_ELISION == 0
-    }
-
-    /// Whether it is plain but for glibc's spinning.
-    pub fn is_adaptive(&self) -> bool {
-        self.kind.load(Relaxed) & !NO_ELISION == libc::PTHREAD_MUTEX_ADAPTIVE_NP as u32
-    }
-
-    /// Whether it is not robust, priority-aware, process-shared or elided. Those stay with glibc.
-    #[inline(always)]
-    pub fn is_eligible(&self) -> bool {
-        self.kind.load(Relaxed) & !(TYPE | NO_ELISION) == 0
-    }
-
-    /// Whether its holder has taken it more than once.
-    #[inline(always)]
-    pub fn is_held_twice(&self) -> bool {
-        self.kind.load(Relaxed) & TYPE == libc::PTHREAD_MUTEX_RECURSIVE as u32 && self.count.load(Relaxed) > 1
-    }
-
-    /// Keeps glibc's books after the word is taken. `pthread_mutex_destroy` and debuggers read them.
-    #[inline(always)]
-    pub fn own(&self, tid: u32) {
-        self.owner.store(tid, Relaxed);
-        self.users.store(self.users.load(Relaxed).wrapping_add(1), Relaxed);
-    }
-
-    /// The same, before the word is released.
-    #[inline(always)]
-    pub fn disown(&self) {
-        self.owner.store(0, Relaxed);
-        self.users.store(self.users.load(Relaxed).wrapping_sub(1), Relaxed);
-    }
+/// The ID by which glibc knows the running code's thread. After a raw `clone` it is not the kernel's.
+#[inline(always)]
+pub fn tid() -> Option<u32> {
+    let offset: usize = Some(TID_OFFSET.load(Relaxed) as usize).filter(|offset| *offset != 0)?;
+    let tid: u32;
+    // SAFETY: it is a field of the thread's own descriptor.
+    unsafe {
+        asm!("mov {:e}, fs:[{}]", out(reg) tid, in(reg) offset, options(pure, readonly, nostack, preserves_flags))
+    };
+    Some(tid)
 }
 
 /// Whether the process has never had a second thread. glibc then skips the atomic instructions.

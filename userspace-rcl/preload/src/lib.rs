@@ -16,6 +16,7 @@ mod condvar;
 mod delegation;
 mod glibc;
 mod kernel;
+mod layout;
 mod mutex;
 mod process;
 mod profile;

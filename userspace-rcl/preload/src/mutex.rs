@@ -9,9 +9,10 @@ use futexd_rcl_core::{bucket, sys};
 use libc::{clockid_t, timespec};
 
 use crate::delegation::{self, Reason};
-use crate::glibc::{self, Mutex, originals};
+use crate::glibc::{self, originals};
+use crate::layout::{Mutex, Unlock};
 use crate::process::{self, DELEGATING, LIVE, PROFILING};
-use crate::{profile, thread};
+use crate::profile;
 
 /// Cycles that a server spins for a held mutex, before it sends the section home to wait.
 const PATIENCE: u64 = 2_000;
@@ -65,65 +66,32 @@ fn lock_anywhere(mutex: &Mutex) -> c_int {
 /// Takes `mutex` on whichever CPU this is, or at home if it has to wait.
 #[inline(always)]
 pub fn lock_here(mutex: &Mutex) -> c_int {
-    match thread::current().known_tid() {
-        Some(tid) if mutex.is_plain() && take_plain(mutex, tid) => 0,
-        _ => lock_slowly(mutex),
-    }
+    if mutex.take() { 0 } else { lock_slowly(mutex) }
 }
 
-#[inline(always)]
-pub fn take_plain(mutex: &Mutex, tid: u32) -> bool {
-    let is_taken: bool =
-        if glibc::is_single_threaded() { mutex.word.try_lock_alone() } else { mutex.word.try_lock() };
-    if is_taken {
-        mutex.own(tid);
-    }
-    is_taken
-}
-
-/// Takes an eligible mutex if it is free, or recursive and this thread's.
-#[inline(always)]
-fn take(mutex: &Mutex) -> bool {
-    if mutex.is_plain() { take_plain(mutex, thread::current().tid()) } else { glibc::trylock(mutex) == 0 }
-}
-
-/// As [`take`], for as long as a server can afford to wait.
+/// Takes an eligible mutex, if it comes free in the time that a server can afford to wait.
 pub fn take_patiently(mutex: &Mutex) -> bool {
-    take(mutex) || sys::spin(PATIENCE, || mutex.word.is_free() && take(mutex))
-}
-
-#[inline(never)]
-extern "C" fn lock_slowly(mutex: &Mutex) -> c_int {
-    if !mutex.is_eligible() {
-        delegation::come_home(Reason::Wait);
-        return glibc::lock(mutex);
-    }
-    if take(mutex) { 0 } else { lock_contended(mutex) }
+    sys::spin(PATIENCE, || mutex.word.is_free() && mutex.take())
 }
 
 #[cold]
 #[inline(never)]
-extern "C" fn lock_contended(mutex: &Mutex) -> c_int {
-    match process::settings().policy {
-        Policy::Mutexee if mutex.is_plain() || mutex.is_adaptive() => {
-            let tid: u32 = thread::current().tid();
+extern "C" fn lock_slowly(mutex: &Mutex) -> c_int {
+    let contender: Option<u32> = glibc::tid().filter(|tid| mutex.is_eligible() && !mutex.is_held_by(*tid));
+    match (process::settings().policy, contender) {
+        (Policy::Mutexee, Some(tid)) => {
             let event: Event = match lobby(mutex).lock(&mutex.word) {
                 Won::Spinning => Event::Spun,
                 Won::AfterSleep => Event::Slept,
                 Won::ByHandOver => Event::HandedOver,
             };
             mutex.own(tid);
-            process::count(tid, event);
+            process::count(event);
             return 0;
         }
-        Policy::Rcl if delegation::is_on_server() => {
-            if take_patiently(mutex) {
-                return 0;
-            }
-            delegation::come_home(Reason::Wait);
-        }
-        Policy::Rcl => delegation::note_contention(mutex),
-        Policy::Mutexee | Policy::None => {}
+        (Policy::Rcl, Some(_)) if !delegation::is_on_server() => delegation::note_contention(mutex),
+        (Policy::Rcl, Some(_)) if take_patiently(mutex) => return 0,
+        _ => delegation::come_home(Reason::Wait),
     }
     glibc::lock(mutex)
 }
@@ -165,43 +133,26 @@ unsafe extern "C" fn clocklock(
 
 #[unsafe(no_mangle)]
 extern "C" fn pthread_mutex_unlock(mutex: &Mutex) -> c_int {
-    match process::gate() {
-        0 => unlock_here(mutex),
-        DELEGATING => unlock_anywhere(mutex),
-        _ => unlock_timed(mutex),
-    }
+    if process::gate() & PROFILING == 0 { unlock(mutex) } else { unlock_timed(mutex) }
 }
 
 #[inline(never)]
 extern "C" fn unlock_timed(mutex: &Mutex) -> c_int {
-    profile::releasing(mutex, || unlock_anywhere(mutex))
+    profile::releasing(mutex, || unlock(mutex))
 }
 
 #[inline(always)]
-fn unlock_anywhere(mutex: &Mutex) -> c_int {
-    if delegation::is_section_of(mutex) { delegation::finish(mutex) } else { unlock_here(mutex) }
-}
-
-#[inline(always)]
-fn unlock_here(mutex: &Mutex) -> c_int {
-    if !mutex.is_plain() {
-        return unlock_other(mutex);
+fn unlock(mutex: &Mutex) -> c_int {
+    match mutex.let_go() {
+        Unlock::Release if mutex.is_delegated() => delegation::finish(mutex),
+        Unlock::Release if glibc::is_single_threaded() => {
+            mutex.word.unlock_alone();
+            0
+        }
+        Unlock::Release if !mutex.word.try_release() => release_contended(mutex),
+        Unlock::Release | Unlock::Done => 0,
+        Unlock::Other => glibc::unlock(mutex),
     }
-    mutex.disown();
-    if glibc::is_single_threaded() {
-        mutex.word.unlock_alone();
-        return 0;
-    }
-    if mutex.word.try_release() { 0 } else { release_contended(mutex) }
-}
-
-#[inline(never)]
-extern "C" fn unlock_other(mutex: &Mutex) -> c_int {
-    if mutex.is_adaptive() && mutex.word.has_sleepers() {
-        mutex.disown();
-        return release_contended(mutex);
-    }
-    glibc::unlock(mutex)
 }
 
 #[cold]

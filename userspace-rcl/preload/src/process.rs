@@ -72,11 +72,10 @@ pub fn page() -> Option<&'static Page> {
     CONFIG.get()?.page
 }
 
-/// Counts an event of the thread with this ID.
 #[inline(always)]
-pub fn count(tid: u32, event: Event) {
+pub fn count(event: Event) {
     if let Some(page) = page() {
-        page.stripe(tid).add(event);
+        page.stripe(glibc::tid().unwrap_or(0)).add(event);
     }
 }
 
@@ -111,7 +110,7 @@ pub fn init() {
             madvise(ptr::from_ref(&LIVE).cast_mut().cast(), size_of::<Live>(), Advice::LinuxWipeOnFork)
         }
         .is_ok();
-        let is_fit: bool = is_wiped && thread::watch_exits();
+        let is_fit: bool = is_wiped && glibc::find_tid() && thread::watch_exits();
         if !is_fit {
             settings = Settings::default();
         }
@@ -120,9 +119,9 @@ pub fn init() {
         LIVE.pid.store(kernel::pid(), Relaxed);
         let _ = CONFIG.set(Config { settings, page });
 
-        count(0, Event::Entered);
+        count(Event::Entered);
         if !is_fit {
-            count(0, Event::Unfit);
+            count(Event::Unfit);
         }
         if settings.profile && page.is_some() {
             profile::start(settings.policy != Policy::Rcl);

@@ -7,13 +7,11 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::delegation::{self, Client, Reason};
-use crate::kernel;
 use crate::profile::Clock;
 
 /// A server reads it too, so nothing here is written on the way there or back. It starts as zeros.
 #[repr(C, align(64))]
 pub struct Thread {
-    tid: Cell<u32>,
     /// Whether it has had its one chance to become a client.
     pub has_applied: Cell<bool>,
     pub client: Cell<Option<&'static Client>>,
@@ -59,22 +57,6 @@ pub fn pointer() -> usize {
 }
 
 impl Thread {
-    #[inline(always)]
-    pub fn tid(&self) -> u32 {
-        self.known_tid().unwrap_or_else(|| self.learn_tid())
-    }
-
-    #[inline(always)]
-    pub fn known_tid(&self) -> Option<u32> {
-        Some(self.tid.get()).filter(|tid| *tid != 0)
-    }
-
-    #[cold]
-    fn learn_tid(&self) -> u32 {
-        self.tid.set(kernel::tid());
-        self.tid.get()
-    }
-
     /// Has its number and its clock given back when it ends.
     pub fn watch_exit(&self) {
         // SAFETY: the key exists, and its value is never used as a pointer.
@@ -83,7 +65,6 @@ impl Thread {
 
     /// It is now the only thread of a new process.
     pub fn forked(&self) {
-        self.tid.set(0);
         self.forget_client();
         self.clock.forked();
     }

@@ -1,6 +1,6 @@
 //! A thread's side of a delegation.
 
-use std::cell::{Cell, UnsafeCell};
+use std::cell::UnsafeCell;
 use std::mem::offset_of;
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,8 +13,8 @@ use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect};
 use super::controls::Controls;
 use super::trap::Frame;
 use super::{Reason, Server, switch};
-use crate::glibc::Mutex;
 use crate::kernel;
+use crate::layout::Mutex;
 use crate::process::{self, LIVE};
 use crate::signals::Backlog;
 use crate::thread::{self, Thread};
@@ -32,7 +32,6 @@ static CLIENTS: [AtomicPtr<Client>; MAX_CLIENTS] = [const { AtomicPtr::new(ptr::
 pub struct Client {
     away: AtomicBool,
     id: UnsafeCell<Option<ClientId>>,
-    tid: Cell<u32>,
     pub backlog: Backlog,
     /// The server writes it before a reply that says so.
     pub(super) frame: UnsafeCell<Frame>,
@@ -90,7 +89,7 @@ fn enrol(thread: &Thread) -> bool {
     }
     thread.has_applied.set(true);
     if has_rseq() || is_real_time() {
-        process::count(thread.tid(), Event::Unfit);
+        process::count(Event::Unfit);
         return false;
     }
     let Some(id) = LIVE.roster.join() else { return false };
@@ -100,7 +99,6 @@ fn enrol(thread: &Thread) -> bool {
     };
     // SAFETY: the number makes this client ours, and the thread does not use it yet.
     unsafe { *client.id.get() = Some(id) };
-    client.tid.set(thread.tid());
     client.backlog.clear();
     let altstack: libc::stack_t = kernel::altstack();
     thread.altstack.set((altstack.ss_sp.addr(), altstack.ss_size));
@@ -158,7 +156,7 @@ pub extern "C" fn travel(mutex: *const Mutex, server: &Server, client: &Client, 
     let id: Option<&ClientId> = unsafe { &*client.id.get() }.as_ref();
     // A signal handler may have forked since the caller looked. None can run from here on.
     let Some(id) = id.filter(|_| server.board.is_open()) else { return 0 };
-    process::count(client.tid.get(), Event::Requested);
+    process::count(Event::Requested);
 
     let controls = Controls::read();
     let ticket: *mut Ticket = server.board.payload(id).cast();
@@ -195,7 +193,7 @@ fn came_early(client: &Client, reason: Reason) {
         Reason::Fault => Event::HomeForFault,
         Reason::Overdue | Reason::Evicted => Event::HomeTooLong,
     };
-    process::count(client.tid.get(), event);
+    process::count(event);
     if matches!(reason, Reason::TrappedSyscall | Reason::Fault | Reason::Evicted) {
         // With signals blocked until the frame is loaded, they then interrupt the section itself.
         let mask: u64 = kernel::set_mask(!0);

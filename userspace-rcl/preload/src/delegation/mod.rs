@@ -20,9 +20,9 @@ pub use server::Server;
 pub use staff::{any_server_thread, bar, start, stop_if_alone};
 pub use trap::on_server_signal;
 
-use crate::glibc::{self, Mutex};
+use crate::layout::Mutex;
 use crate::process::{self, DELEGATING, LIVE};
-use crate::{mutex, thread};
+use crate::{glibc, mutex};
 
 /// Why a context comes home.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -87,10 +87,11 @@ fn server_of(mutex: &Mutex) -> Option<&'static Server> {
 
 /// Runs on the server, in the caller's context, so that a bad pointer faults as the caller's.
 extern "C" fn arrive(mutex: &Mutex) -> c_int {
-    match thread::current().known_tid() {
-        Some(tid) if mutex.is_plain() && mutex::take_plain(mutex, tid) => 0,
-        _ => arrive_slowly(mutex),
+    if !mutex.take() {
+        return arrive_slowly(mutex);
     }
+    mutex.set_delegated(true);
+    0
 }
 
 #[inline(never)]
@@ -98,6 +99,7 @@ extern "C" fn arrive_slowly(mutex: &Mutex) -> c_int {
     if !mutex.is_eligible() {
         come_home(Reason::Ineligible);
     } else if mutex::take_patiently(mutex) {
+        mutex.set_delegated(true);
         return 0;
     } else {
         come_home(Reason::Busy);
@@ -105,41 +107,21 @@ extern "C" fn arrive_slowly(mutex: &Mutex) -> c_int {
     glibc::lock(mutex)
 }
 
-/// Whether the caller is on a server, which it came to for `mutex`.
-#[inline(always)]
-pub fn is_section_of(mutex: &Mutex) -> bool {
-    server::current().is_some_and(|server| server.mutex() == mutex.address())
-}
-
-/// Releases the mutex of a delegated section, and returns at home.
+/// Releases the word of a mutex that was taken on a server, and returns at home.
 #[inline(never)]
 pub extern "C" fn finish(mutex: &Mutex) -> c_int {
-    if !mutex.is_plain() {
-        return finish_other(mutex);
+    mutex.set_delegated(false);
+    if mutex.word.release() {
+        return finish_and_wake(mutex);
     }
-    mutex.disown();
-    if mutex.word.release() { finish_and_wake(mutex) } else { switch::go_home(Reason::Finished) }
+    if process::gate() & DELEGATING == 0 { 0 } else { switch::go_home(Reason::Finished) }
 }
 
 #[inline(never)]
 extern "C" fn finish_and_wake(mutex: &Mutex) -> c_int {
-    switch::go_home(Reason::Finished);
+    come_home(Reason::Finished);
     mutex.word.wake();
     0
-}
-
-#[inline(never)]
-extern "C" fn finish_other(mutex: &Mutex) -> c_int {
-    if mutex.is_held_twice() {
-        return glibc::unlock(mutex);
-    }
-    // glibc's wake-up would trap.
-    if mutex.word.has_sleepers() {
-        come_home(Reason::Finished);
-    }
-    let result: c_int = glibc::unlock(mutex);
-    come_home(Reason::Finished);
-    result
 }
 
 #[inline(always)]

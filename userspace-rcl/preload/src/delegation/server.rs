@@ -26,7 +26,7 @@ pub struct Server {
     pub(super) board: Board,
 }
 
-/// The server that is running the caller. A fault can end that at any time; see [`switch::go_home`].
+/// The server that is running the caller. A fault can end that at any time, so [`switch::go_home`] looks again.
 #[inline(always)]
 pub fn current() -> Option<&'static Server> {
     if process::gate() & DELEGATING == 0 { None } else { of_this_thread() }
@@ -42,12 +42,6 @@ pub fn of_this_thread() -> Option<&'static Server> {
 }
 
 impl Server {
-    /// The address of the mutex that the running section came for.
-    #[inline(always)]
-    pub fn mutex(&self) -> usize {
-        self.post.mutex.load(Relaxed)
-    }
-
     #[inline(always)]
     pub fn is_overdue(&self) -> bool {
         self.post.overdue.load(Relaxed)
@@ -77,7 +71,6 @@ impl Executor for Host<'_> {
         unsafe {
             let request: Ticket = ticket.read();
             switch::prefetch(request.stack);
-            post.mutex.store(request.mutex.addr(), Relaxed);
             post.client.store(request.client.expose_provenance(), Relaxed);
             post.overdue.store(false, Relaxed);
             request.controls.replace(&self.controls);
@@ -102,11 +95,11 @@ impl Executor for Host<'_> {
             Reason::Overdue | Reason::TrappedSyscall | Reason::Fault | Reason::Evicted => Outcome::Stopped,
         };
         if LIVE.routes.ended(mutex, outcome, sys::cycles) {
-            process::count(0, Event::LockReturned);
+            process::count(Event::LockReturned);
         } else if falsely_serialised {
             let index: usize = LIVE.servers.element_offset(self.server).unwrap_or(0);
             if LIVE.routes.dislodge(mutex, index, LIVE.serving.load(Relaxed), sys::cycles()) {
-                process::count(0, Event::LockMoved);
+                process::count(Event::LockMoved);
             }
         }
     }

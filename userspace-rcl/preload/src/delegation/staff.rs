@@ -39,7 +39,7 @@ pub fn start() {
     if settings.policy == Policy::Rcl && !IS_BARRED.load(Relaxed) && !LIVE.has_started.swap(true, Relaxed) {
         glibc::keeping_errno(|| {
             if let Err(event) = hire(settings) {
-                process::count(0, event);
+                process::count(event);
             }
         });
     }
@@ -68,7 +68,7 @@ fn hire(settings: Settings) -> Result<(), Event> {
     for server in &LIVE.servers[..hired] {
         server.board.open(cpus.len());
         sys::wake(&server.tid, 1);
-        process::count(0, Event::Server);
+        process::count(Event::Server);
     }
     LIVE.serving.store(hired, Relaxed);
     if settings.all_locks {
@@ -213,7 +213,7 @@ pub fn bar() {
     if process::settings().policy != Policy::Rcl || IS_BARRED.swap(true, Relaxed) {
         return;
     }
-    process::count(0, Event::Unfit);
+    process::count(Event::Unfit);
     stop_if_alone();
     LIVE.serving.store(0, Relaxed);
     running().for_each(|server| await_sleep(server, 10_000));

@@ -12,7 +12,8 @@ use std::mem::offset_of;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 
 use super::{Client, Reason, Server, arrive, client};
-use crate::glibc::Mutex;
+use crate::layout::Mutex;
+use crate::process::{LIVE, Live};
 
 /// The values of [`Post::selector`], as Syscall User Dispatch defines them.
 pub const ALLOW: u8 = 0;
@@ -27,7 +28,6 @@ pub struct Post {
     /// The server's own.
     pub thread_pointer: AtomicUsize,
     /// The running section's.
-    pub mutex: AtomicUsize,
     pub client: AtomicUsize,
     /// `BLOCK` exactly while a section runs, so that the kernel traps its system calls.
     pub selector: AtomicU8,
@@ -163,8 +163,7 @@ unsafe extern "C" fn enter() {
     )
 }
 
-/// Returns 0 on the caller's own thread. Call it only after having seen that this is a server: a fault
-/// may have brought the context home since, but nothing else can make GS nonzero.
+/// Returns 0 on the caller's own thread, which may be this one. The CPU must be able to read GS.
 #[unsafe(naked)]
 pub(super) extern "C" fn go_home(reason: Reason) -> c_int {
     naked_asm!(
@@ -172,10 +171,14 @@ pub(super) extern "C" fn go_home(reason: Reason) -> c_int {
         // These can fault, so they come before the test.
         push_context!(),
         "rdgsbase rax",
-        "test rax, rax",
-        "jnz 2f",
+        "lea rdx, [rip + {live} + {servers}]",
+        "mov rcx, rax",
+        "sub rcx, rdx",
+        "cmp rcx, {size}",
+        "jb 2f",
         ".cfi_remember_state",
         pop_registers!(),
+        "xor eax, eax",
         "ret",
         ".cfi_restore_state",
         "2:",
@@ -190,6 +193,9 @@ pub(super) extern "C" fn go_home(reason: Reason) -> c_int {
         instruction = const offset_of!(Post, instruction),
         selector = const offset_of!(Post, selector),
         allow = const ALLOW,
+        live = sym LIVE,
+        servers = const offset_of!(Live, servers),
+        size = const size_of::<[Server; futexd_link::MAX_SERVERS]>(),
     )
 }
 

@@ -13,7 +13,7 @@ use futexd_rcl_core::sys::cycles;
 
 pub use clock::Clock;
 
-use crate::glibc::Mutex;
+use crate::layout::Mutex;
 use crate::process::{self, LIVE, PROFILING};
 use crate::thread;
 

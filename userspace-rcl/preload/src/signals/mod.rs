@@ -178,7 +178,7 @@ fn admit(info: &mut siginfo_t, context: &mut Context, flags: u64) -> bool {
     let Some(client): Option<&Client> = thread.client.get() else { return true };
     if client.is_away() {
         client.backlog.defer(info, context, flags & NODEFER == 0);
-        process::count(thread.tid(), Event::SignalDeferred);
+        process::count(Event::SignalDeferred);
         return false;
     }
     client.backlog.next_in_order(info)
