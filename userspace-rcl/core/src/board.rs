@@ -43,6 +43,9 @@ pub trait Executor {
     /// Follows each reply, so its time delays no client. The lock may be gone by now. If
     /// `falsely_serialised`, it keeps waiting behind others and should move.
     fn answered(&mut self, lock: usize, falsely_serialised: bool);
+
+    /// No request has come for a while.
+    fn idles(&mut self) {}
 }
 
 /// What a client does while its reply is late.
@@ -174,7 +177,10 @@ impl Board {
                 return Exit::Relieved;
             } else if busy {
                 idle_rounds = 0;
-            } else if !self.is_open() {
+                continue;
+            }
+            executor.idles();
+            if !self.is_open() {
                 return Exit::Closed;
             } else if idle_rounds < SERVER_YIELDS {
                 idle_rounds += 1;

@@ -49,7 +49,7 @@ impl Server {
 
     /// Serves until the board is closed.
     pub(super) fn serve(&self) {
-        let mut host = Host { server: self, controls: Controls::read(), reason: Reason::Finished };
+        let mut host = Host { server: self, controls: Controls::read(), reason: Reason::Finished, thread_pointer: 0 };
         self.board.serve(&LIVE.roster, &mut host);
     }
 }
@@ -59,6 +59,22 @@ struct Host<'a> {
     /// What the last section left in the CPU, and why it went.
     controls: Controls,
     reason: Reason,
+    thread_pointer: usize,
+}
+
+impl Host<'_> {
+    /// Writing the register takes as long as a near cache line does to arrive, so the last client's value
+    /// stays until another is needed.
+    ///
+    /// # Safety
+    /// As for [`switch::set_thread_pointer`].
+    #[inline(always)]
+    unsafe fn assume(&mut self, thread_pointer: usize) {
+        if std::mem::replace(&mut self.thread_pointer, thread_pointer) != thread_pointer {
+            // SAFETY: as the caller promises.
+            unsafe { switch::set_thread_pointer(thread_pointer) };
+        }
+    }
 }
 
 impl Executor for Host<'_> {
@@ -74,7 +90,7 @@ impl Executor for Host<'_> {
             post.client.store(request.client.expose_provenance(), Relaxed);
             post.overdue.store(false, Relaxed);
             request.controls.replace(&self.controls);
-            switch::set_thread_pointer(request.thread_pointer);
+            self.assume(request.thread_pointer);
 
             let (stack, reason) = switch::host(request.mutex, request.stack);
 
@@ -84,10 +100,13 @@ impl Executor for Host<'_> {
         }
     }
 
+    fn idles(&mut self) {
+        // SAFETY: it is this thread's own.
+        unsafe { self.assume(self.server.post.thread_pointer.load(Relaxed)) };
+    }
+
     #[inline(always)]
     fn answered(&mut self, mutex: usize, falsely_serialised: bool) {
-        // SAFETY: it is this thread's own.
-        unsafe { switch::set_thread_pointer(self.server.post.thread_pointer.load(Relaxed)) };
         let outcome: Outcome = match self.reason {
             Reason::Finished => Outcome::Finished,
             Reason::Ineligible => Outcome::Ineligible,
