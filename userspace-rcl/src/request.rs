@@ -68,7 +68,7 @@ where
     // ours, except during `call`. That does not unwind, so the lock and the job outlive the server's use
     // of them. Everything that the server gets is `Send`, and the job is read exactly once.
     let job: Job<F, R> = unsafe {
-        let request: *mut Request = server.board.payload(&*client).cast();
+        let request: *mut Request = server.board.payloads(&*client)[0].cast();
         (*request).run = run_job::<T, F, R>;
         (*request).lock = ptr::from_ref(lock).cast();
         if !Job::<F, R>::FITS {

@@ -17,7 +17,8 @@ use futexd_rcl_core::{Padded, placement};
 use super::{Args, Mutex};
 use crate::table::spread;
 
-pub const HEADING: &str = "| Lock | Clients | Lines | Delay | Section, ns | Round trip, ns | Round trips |";
+pub const HEADING: &str =
+    "| Lock | Clients | Lines | Delay | Pairs | Round trip, ns | Section, ns | Round trips |";
 /// Each lock, and the options that give it.
 pub const ROWS: [(&str, &str); 4] = [
     ("explicit", "--policy none"),
@@ -26,7 +27,10 @@ pub const ROWS: [(&str, &str); 4] = [
     ("glibc", "--policy none"),
 ];
 /// Each timed batch follows an untimed one, which wakes the server or lets it park.
-const BATCH: u64 = 10_000;
+const BATCH: u64 = 3_000;
+/// Virtual CPUs move between near and far cores. A pair is dropped if the round trip changed by this factor
+/// meanwhile, and each distance has a row of its own.
+const DRIFT: f64 = 1.25;
 
 #[derive(Default)]
 struct Line {
@@ -77,23 +81,29 @@ pub fn measure(row: &str, args: &Args, rounds: u16) -> Result<()> {
     {
         let chain: &Chain = &Chain::new(lines.into());
         let count: u64 = (BATCH / clients as u64 / (1 + delay / 1000 + u64::from(lines) / 100)).max(10);
+        let mut trip_before: f64 = ping_pong(cpus[0], cpus[1]);
         let pair = |_| {
             let section: f64 = match &lock {
                 Some(lock) => sections(&seats, count, delay, || lock.run(move |()| chain.update())),
                 None => sections(&seats, count, delay, || mutex.run(|| chain.update())),
             };
-            (section, ping_pong(cpus[0], cpus[1]))
+            let trip: f64 = ping_pong(cpus[0], cpus[1]);
+            let drift: f64 = trip / std::mem::replace(&mut trip_before, trip);
+            (1.0 / DRIFT..DRIFT).contains(&drift).then_some((section, trip))
         };
-        let pairs: Vec<(f64, f64)> = (0..rounds).map(pair).collect();
+        let mut pairs: Vec<(f64, f64)> = (0..rounds).filter_map(pair).collect();
         let expected: u64 = 2 * count * clients as u64 * u64::from(rounds);
         ensure!(chain.0.iter().all(|line| line.count.load(Relaxed) == expected), "{row} has lost an update");
 
-        let of = |value: fn(&(f64, f64)) -> f64| spread(pairs.iter().map(value));
-        let [least, ratio, most] = of(|(section, trip)| section / trip);
-        let (section, trip) = (of(|pair| pair.0)[1], of(|pair| pair.1)[1]);
-        println!(
-            "| {row} | {clients} | {lines} | {delay} | {section:.0} | {trip:.0} | {ratio:.2} ({least:.2} to {most:.2}) |"
-        );
+        pairs.sort_by(|a, b| a.1.total_cmp(&b.1));
+        for distance in pairs.chunk_by(|a, b| b.1 < DRIFT * a.1) {
+            let of = |value: fn(&(f64, f64)) -> f64| spread(distance.iter().map(value))[1];
+            let [section, trip, ratio] = [of(|pair| pair.0), of(|pair| pair.1), of(|pair| pair.0 / pair.1)];
+            println!(
+                "| {row} | {clients} | {lines} | {delay} | {} | {trip:.0} | {section:.0} | {ratio:.2} |",
+                distance.len()
+            );
+        }
     }
     Ok(())
 }

@@ -2,14 +2,14 @@
 
 use std::cell::UnsafeCell;
 use std::mem::MaybeUninit;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicUsize};
 use std::time::Duration;
 
 use rustix::thread::sched_yield;
 
 use crate::meter::{Load, Meter, Pass};
-use crate::protocol::{Baton, Doorbell, Mailbox, Receipt, Turn};
+use crate::protocol::{Baton, Doorbell, Mailbox, Posted, Receipt, Turn};
 use crate::{ClientId, MAX_CLIENTS, Padded, Roster, sys};
 
 /// Cycles of spinning before a yield. The first is about what a sleep and a wake-up cost. The second,
@@ -28,7 +28,8 @@ pub type Payload = [MaybeUninit<u64>; 7];
 
 #[repr(C)]
 struct Slot {
-    mailbox: Mailbox,
+    request: AtomicU32,
+    reply: AtomicU32,
     payload: UnsafeCell<Payload>,
 }
 
@@ -36,9 +37,9 @@ const _: () = assert!(size_of::<Slot>() == 64);
 
 /// Runs the requests of a [`Board`].
 pub trait Executor {
-    /// Runs a request, leaves the reply in its place, and returns the address of its lock. The payload
-    /// is this call's alone.
-    fn run(&mut self, payload: *mut Payload, turn: Turn) -> usize;
+    /// Runs a request, writes the reply, and returns the address of its lock. The two are this call's
+    /// alone, and are one unless the board is split.
+    fn run(&mut self, request: *mut Payload, reply: *mut Payload, turn: Turn) -> usize;
 
     /// Follows each reply, so its time delays no client. The lock may be gone by now. If
     /// `falsely_serialised`, it keeps waiting behind others and should move.
@@ -48,8 +49,11 @@ pub trait Executor {
     fn idles(&mut self) {}
 }
 
-/// What a client does while its reply is late.
+/// What a client does while it waits.
 pub trait Waiter {
+    /// It has posted its request, and has time to spare.
+    fn posted(&mut self) {}
+
     /// It is about to sleep.
     fn parks(&mut self) {}
 
@@ -66,9 +70,13 @@ pub enum Exit {
     Closed,
 }
 
-/// One server's requests. It is half a megabyte, of which only the slots in use are ever touched.
+/// One server's requests. It is a megabyte, of which only the slots in use are ever touched.
+///
+/// A reply normally goes back in the request's line, and the exchange then costs one round trip. But if
+/// either side holds the line for long, the other's polling takes it back, and it has to be fetched
+/// again. For such work the board is `SPLIT`, and replies have lines of their own.
 #[repr(C)]
-pub struct Board {
+pub struct Board<const SPLIT: bool = false> {
     /// Clients read this line at each request, so it is seldom written.
     front: Padded<Front>,
     /// The right to call [`serve`](Self::serve).
@@ -76,6 +84,7 @@ pub struct Board {
     meter: Meter,
     receipts: [Receipt; MAX_CLIENTS],
     slots: [Padded<Slot>; MAX_CLIENTS],
+    replies: [Padded<Slot>; MAX_CLIENTS],
 }
 
 struct Front {
@@ -85,11 +94,11 @@ struct Front {
 }
 
 // SAFETY: a payload belongs to its client or to the server, as its mailbox says. The rest is atomic.
-unsafe impl Sync for Board {}
+unsafe impl<const SPLIT: bool> Sync for Board<SPLIT> {}
 // SAFETY: it is made of integers. Zeros are a closed board with no requests.
-unsafe impl bytemuck::Zeroable for Board {}
+unsafe impl<const SPLIT: bool> bytemuck::Zeroable for Board<SPLIT> {}
 
-impl Board {
+impl<const SPLIT: bool> Board<SPLIT> {
     /// Opens it, for a process with this many CPUs.
     pub fn open(&self, cpus: usize) {
         // Release publishes the server's set-up to `is_open`.
@@ -118,37 +127,50 @@ impl Board {
         self.meter.load()
     }
 
-    /// The client's payload, which it may use except during [`call`](Self::call).
     #[inline(always)]
-    pub fn payload(&self, client: &ClientId) -> *mut Payload {
-        self.slots[client.index()].payload.get()
+    fn lines(&self, client: usize) -> [&Slot; 2] {
+        [&self.slots, if SPLIT { &self.replies } else { &self.slots }]
+            .map(|slots| &*slots[client % MAX_CLIENTS])
     }
 
-    /// Posts the client's payload, and returns when the reply is in its place.
     #[inline(always)]
-    pub fn call(&self, client: &ClientId, roster: &Roster, waiter: impl Waiter) {
-        let mailbox: &Mailbox = &self.slots[client.index()].mailbox;
-        mailbox.post();
+    fn mailbox(&self, client: usize) -> Mailbox<'_> {
+        let [there, back] = self.lines(client);
+        Mailbox { request: &there.request, reply: &back.reply }
+    }
+
+    /// The client's request and its reply, which it may use except during [`call`](Self::call).
+    #[inline(always)]
+    pub fn payloads(&self, client: &ClientId) -> [*mut Payload; 2] {
+        self.lines(client.index()).map(|slot| slot.payload.get())
+    }
+
+    /// Posts the client's request, and returns when the reply has come.
+    #[inline(always)]
+    pub fn call(&self, client: &ClientId, roster: &Roster, mut waiter: impl Waiter) {
+        let mailbox: Mailbox<'_> = self.mailbox(client.index());
+        let posted: Posted = mailbox.post();
         self.front.bell.ring();
-        if !sys::spin(self.spin(roster), || mailbox.is_answered()) {
-            self.wait(client.index(), roster, waiter);
+        waiter.posted();
+        if !sys::spin(self.spin(roster), || mailbox.is_answered(posted)) {
+            self.wait(client.index(), posted, roster, waiter);
         }
     }
 
     #[cold]
-    fn wait(&self, client: usize, roster: &Roster, mut waiter: impl Waiter) {
-        let mailbox: &Mailbox = &self.slots[client].mailbox;
+    fn wait(&self, client: usize, posted: Posted, roster: &Roster, mut waiter: impl Waiter) {
+        let mailbox: Mailbox<'_> = self.mailbox(client);
         for _ in 0..CLIENT_YIELDS {
             sched_yield();
-            if sys::spin(self.spin(roster), || mailbox.is_answered()) {
+            if sys::spin(self.spin(roster), || mailbox.is_answered(posted)) {
                 return;
             }
         }
         waiter.parks();
         let mut sleep: Duration = STALL;
-        while !mailbox.is_answered() {
+        while !mailbox.is_answered(posted) {
             let before: Option<Turn> = self.baton.current();
-            if !mailbox.park(Some(sleep)) {
+            if !mailbox.park(posted, Some(sleep)) {
                 sleep = LONGEST_SLEEP.min(2 * sleep);
                 if let Some(turn) = before.filter(|turn| self.baton.current() == Some(*turn)) {
                     waiter.stalled(turn, mailbox.is_waiting(&self.receipts[client]));
@@ -164,7 +186,7 @@ impl Board {
 
     /// Serves requests. The caller must hold the baton, as the first does.
     pub fn serve(&self, roster: &Roster, executor: &mut impl Executor) -> Exit {
-        let has_work = || roster.any(|client| self.slots[client].mailbox.is_waiting(&self.receipts[client]));
+        let has_work = || roster.any(|client| self.mailbox(client).is_waiting(&self.receipts[client]));
         let mut idle_rounds: u32 = 0;
         loop {
             let mut pass = Pass::default();
@@ -194,13 +216,14 @@ impl Board {
     /// Serves one client's request, if it has one. Returns whether the caller still holds the baton.
     #[inline(always)]
     fn visit(&self, client: usize, pass: &mut Pass, executor: &mut impl Executor) -> bool {
-        let (slot, receipt) = (&self.slots[client % MAX_CLIENTS], &self.receipts[client % MAX_CLIENTS]);
-        if !slot.mailbox.take(receipt) {
+        let (mailbox, receipt) = (self.mailbox(client), &self.receipts[client % MAX_CLIENTS]);
+        if !mailbox.take(receipt) {
             return true;
         }
+        let [request, reply] = self.lines(client).map(|slot| slot.payload.get());
         let turn: Turn = self.baton.lay_down();
-        let lock: usize = executor.run(slot.payload.get(), turn);
-        slot.mailbox.reply(receipt);
+        let lock: usize = executor.run(request, reply, turn);
+        mailbox.reply(receipt);
         let still_scans: bool = self.baton.pick_up(turn);
         if still_scans {
             executor.answered(lock, self.meter.record(pass, lock));

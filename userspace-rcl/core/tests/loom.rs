@@ -68,9 +68,15 @@ impl Cell {
 
 #[derive(Default)]
 struct Slot {
-    mailbox: Mailbox,
+    words: [sys::AtomicU32; 2],
     receipt: Receipt,
     payload: Cell,
+}
+
+impl Slot {
+    fn parts(&self) -> (Mailbox<'_>, &Receipt, &Cell) {
+        (Mailbox { request: &self.words[0], reply: &self.words[1] }, &self.receipt, &self.payload)
+    }
 }
 
 #[derive(Default)]
@@ -85,16 +91,17 @@ struct World {
 
 impl World {
     fn call(&self, slot: usize, server: usize) {
-        self.slots[slot].mailbox.post();
+        let mailbox = self.slots[slot].parts().0;
+        let posted = mailbox.post();
         self.bells[server].ring();
-        while !self.slots[slot].mailbox.is_answered() {
-            self.slots[slot].mailbox.park(None);
+        while !mailbox.is_answered(posted) {
+            mailbox.park(posted, None);
             thread::yield_now();
         }
     }
 
     fn serve_one(&self, slot: usize, server: usize, run: impl FnOnce(&Cell)) {
-        let Slot { mailbox, receipt, payload } = &self.slots[slot];
+        let (mailbox, receipt, payload) = self.slots[slot].parts();
         while !mailbox.take(receipt) {
             self.bells[server].sleep(|| mailbox.is_waiting(receipt));
             thread::yield_now();
@@ -166,14 +173,16 @@ fn each_request_is_answered_once_though_both_sides_sleep() {
     fn server(world: &World) {
         (0..2).for_each(|_| world.serve_one(0, 0, |payload| _ = payload.add(10)));
     }
-    check(3, &[client, server], |world| assert!(!world.slots[0].mailbox.is_waiting(&world.slots[0].receipt)));
+    check(3, &[client, server], |world| {
+        assert!(!world.slots[0].parts().0.is_waiting(&world.slots[0].receipt))
+    });
 }
 
 #[test]
 fn a_relieved_server_and_its_successor_never_both_scan() {
     // `data` stands for the scanner's notes.
     fn first(world: &World) {
-        let Slot { mailbox, receipt, payload } = &world.slots[0];
+        let (mailbox, receipt, payload) = world.slots[0].parts();
         mailbox.post();
         assert!(mailbox.take(receipt));
         world.data.add(1);
@@ -187,7 +196,7 @@ fn a_relieved_server_and_its_successor_never_both_scan() {
     fn successor(world: &World) {
         if world.baton.current().is_some_and(|turn| world.baton.pick_up(turn)) {
             world.data.add(1);
-            assert!(!world.slots[0].mailbox.take(&world.slots[0].receipt));
+            assert!(!world.slots[0].parts().0.take(&world.slots[0].receipt));
         }
     }
     check(4, &[first, successor, successor], |world| assert_eq!(world.data.add(0), 2));

@@ -9,5 +9,5 @@ mod word;
 pub use baton::{Baton, Turn};
 pub use doorbell::Doorbell;
 pub use lobby::{Lobby, Won};
-pub use mailbox::{Mailbox, Receipt};
+pub use mailbox::{Mailbox, Posted, Receipt};
 pub use word::Word;

@@ -37,19 +37,26 @@ pub struct Client {
     pub(super) frame: UnsafeCell<Frame>,
 }
 
-/// A request, and then its reply.
 #[derive(Clone, Copy)]
 #[repr(C)]
-pub struct Ticket {
+pub struct Request {
     pub stack: usize,
-    pub controls: Controls,
-    pub reason: Reason,
     pub thread_pointer: usize,
     pub mutex: *const Mutex,
     pub client: *const Client,
+    pub controls: Controls,
 }
 
-const _: () = assert!(size_of::<Ticket>() <= size_of::<Payload>());
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Reply {
+    pub stack: usize,
+    pub controls: Controls,
+    pub reason: Reason,
+}
+
+const _: () =
+    assert!(size_of::<Request>() <= size_of::<Payload>() && size_of::<Reply>() <= size_of::<Payload>());
 
 impl Client {
     pub(super) const AWAY: usize = offset_of!(Self, away);
@@ -156,23 +163,20 @@ pub extern "C" fn travel(mutex: *const Mutex, server: &Server, client: &Client, 
     let id: Option<&ClientId> = unsafe { &*client.id.get() }.as_ref();
     // A signal handler may have forked since the caller looked. None can run from here on.
     let Some(id) = id.filter(|_| server.board.is_open()) else { return 0 };
-    process::count(Event::Requested);
 
     let controls = Controls::read();
-    let ticket: *mut Ticket = server.board.payload(id).cast();
-    let request = Ticket {
-        stack,
-        controls,
-        reason: Reason::Finished,
-        thread_pointer: thread::pointer(),
-        mutex,
-        client,
-    };
-    // SAFETY: the payload is this client's, except during the call.
-    let reply: Ticket = unsafe {
-        ticket.write(request);
+    let [request, reply] = server.board.payloads(id);
+    // SAFETY: the payloads are this client's, except during the call.
+    let reply: Reply = unsafe {
+        request.cast::<Request>().write(Request {
+            stack,
+            thread_pointer: thread::pointer(),
+            mutex,
+            client,
+            controls,
+        });
         server.board.call(id, &LIVE.roster, server);
-        ticket.read()
+        reply.cast::<Reply>().read()
     };
     switch::prefetch(reply.stack);
     if reply.reason != Reason::Finished {

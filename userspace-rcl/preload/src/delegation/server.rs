@@ -8,7 +8,7 @@ use futexd_link::Event;
 use futexd_rcl_core::protocol::Turn;
 use futexd_rcl_core::{Board, Executor, Outcome, Padded, Payload, Waiter, sys};
 
-use super::client::Ticket;
+use super::client::{Reply, Request};
 use super::controls::Controls;
 use super::switch::{self, Post};
 use super::{Reason, trap};
@@ -23,7 +23,7 @@ pub struct Server {
     pub(super) thread: AtomicU64,
     /// Whether an eviction is on its way, so that many waiting clients send only one.
     pub(super) is_evicting: AtomicBool,
-    pub(super) board: Board,
+    pub(super) board: Board<true>,
 }
 
 /// The server that is running the caller. A fault can end that at any time, so [`switch::go_home`] looks again.
@@ -49,7 +49,8 @@ impl Server {
 
     /// Serves until the board is closed.
     pub(super) fn serve(&self) {
-        let mut host = Host { server: self, controls: Controls::read(), reason: Reason::Finished, thread_pointer: 0 };
+        let mut host =
+            Host { server: self, controls: Controls::read(), reason: Reason::Finished, thread_pointer: 0 };
         self.board.serve(&LIVE.roster, &mut host);
     }
 }
@@ -79,13 +80,12 @@ impl Host<'_> {
 
 impl Executor for Host<'_> {
     #[inline(always)]
-    fn run(&mut self, payload: *mut Payload, _: Turn) -> usize {
+    fn run(&mut self, request: *mut Payload, reply: *mut Payload, _: Turn) -> usize {
         let post: &Post = &self.server.post;
-        let ticket: *mut Ticket = payload.cast();
-        // SAFETY: only `client::travel` posts here. Its thread keeps off the payload, the stack and its
+        // SAFETY: only `client::travel` posts here. Its thread keeps off the payloads, the stack and its
         // thread-local storage until the reply.
         unsafe {
-            let request: Ticket = ticket.read();
+            let request: Request = request.cast::<Request>().read();
             switch::prefetch(request.stack);
             post.client.store(request.client.expose_provenance(), Relaxed);
             post.overdue.store(false, Relaxed);
@@ -95,7 +95,7 @@ impl Executor for Host<'_> {
             let (stack, reason) = switch::host(request.mutex, request.stack);
 
             (self.controls, self.reason) = (Controls::read(), reason);
-            ((*ticket).stack, (*ticket).controls, (*ticket).reason) = (stack, self.controls, reason);
+            reply.cast::<Reply>().write(Reply { stack, controls: self.controls, reason });
             request.mutex.addr()
         }
     }
@@ -125,6 +125,11 @@ impl Executor for Host<'_> {
 }
 
 impl Waiter for &Server {
+    #[inline(always)]
+    fn posted(&mut self) {
+        process::count(Event::Requested);
+    }
+
     /// The section may be spinning for something that its own signal handler, or a client behind it, would do.
     fn stalled(&mut self, _: Turn, _: bool) {
         if !self.is_evicting.swap(true, Relaxed) && !trap::evict(self) {
