@@ -152,7 +152,7 @@ impl<const SPLIT: bool> Board<SPLIT> {
         let posted: Posted = mailbox.post();
         self.front.bell.ring();
         waiter.posted();
-        if !sys::spin(self.spin(roster), || mailbox.is_answered(posted)) {
+        if !Self::poll(self.spin(roster), || mailbox.is_answered(posted)) {
             self.wait(client.index(), posted, roster, waiter);
         }
     }
@@ -184,6 +184,12 @@ impl<const SPLIT: bool> Board<SPLIT> {
         if roster.count() < self.front.cpus.load(Relaxed) { SPIN } else { CROWDED_SPIN }
     }
 
+    /// On a shared line, quicker polling would take the line from the side that is writing it.
+    #[inline(always)]
+    fn poll(limit: u64, done: impl FnMut() -> bool) -> bool {
+        if SPLIT { sys::watch(limit, done) } else { sys::spin(limit, done) }
+    }
+
     /// Serves requests. The caller must hold the baton, as the first does.
     pub fn serve(&self, roster: &Roster, executor: &mut impl Executor) -> Exit {
         let has_work = || roster.any(|client| self.mailbox(client).is_waiting(&self.receipts[client]));
@@ -191,7 +197,7 @@ impl<const SPLIT: bool> Board<SPLIT> {
         loop {
             let mut pass = Pass::default();
             let mut relieved: bool = false;
-            let busy: bool = sys::spin(self.spin(roster), || {
+            let busy: bool = Self::poll(self.spin(roster), || {
                 relieved = roster.any(|client| !self.visit(client, &mut pass, executor));
                 relieved || pass.is_busy()
             });

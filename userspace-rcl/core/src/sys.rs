@@ -33,6 +33,23 @@ pub fn cycles() -> u64 {
     }
 }
 
+/// As [`spin`], for a line that one other CPU is about to write.
+///
+/// `pause` takes longer than a near line does to arrive, and a bare loop has so many loads in flight that
+/// the arrival flushes the pipeline. `lfence` allows one load at a time, so the first polls use that.
+#[inline(always)]
+pub fn watch(limit: u64, mut done: impl FnMut() -> bool) -> bool {
+    #[cfg(target_arch = "x86_64")]
+    for _ in 0..128 {
+        if done() {
+            return true;
+        }
+        // SAFETY: every x86-64 CPU has the instruction.
+        unsafe { std::arch::x86_64::_mm_lfence() };
+    }
+    spin(limit, done)
+}
+
 /// Polls `done` for about `limit` cycles, and returns its last answer.
 #[inline(always)]
 pub fn spin(limit: u64, mut done: impl FnMut() -> bool) -> bool {
