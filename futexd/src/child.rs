@@ -116,9 +116,9 @@ impl Child {
 
     /// Waits for at most `timeout`, passing signals on. Returns the status if the command has ended.
     pub fn wait(&mut self, timeout: Duration) -> Result<Option<ExitStatus>> {
-        if let Some(signal) = self.signals.next(timeout)?
-            && self.is_for_command(&signal)
-        {
+        // Its end brings a signal too.
+        let Some(signal) = self.signals.next(timeout)? else { return Ok(None) };
+        if self.is_for_command(&signal) {
             // SAFETY: `kill` touches no memory. The child is not reaped yet, so the ID is still its own.
             unsafe { libc::kill(self.process.id() as libc::pid_t, signal.ssi_signo as libc::c_int) };
         }

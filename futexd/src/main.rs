@@ -1,7 +1,9 @@
 //! The `futexd` command.
 
+mod auto;
 mod child;
 mod commands;
+mod escort;
 mod output;
 mod preload;
 mod report;
@@ -14,7 +16,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use commands::{doctor, record, run, sched, vm};
+use commands::{doctor, record, run, sched, topo, vm};
 
 /// The status for futexd's own failure where it wraps a command, as with `env` and `timeout`.
 const WRAPPER_FAILED: u8 = 125;
@@ -35,6 +37,7 @@ enum Command {
     Report(commands::report::Args),
     Run(run::Args),
     Sched(sched::Args),
+    Topo(topo::Args),
     Vm(vm::Args),
     #[command(name = futexd_vm::INIT_ARG, hide = true)]
     VmInit,
@@ -48,6 +51,7 @@ fn main() -> ExitCode {
         Command::Report(args) => (commands::report::main(&args), 1),
         Command::Run(args) => (run::main(args), WRAPPER_FAILED),
         Command::Sched(args) => (sched::main(args), 1),
+        Command::Topo(args) => (topo::main(&args), 1),
         Command::Vm(args) => (vm::main(args), WRAPPER_FAILED),
         Command::VmInit => (futexd_vm::guest::init().map(|never| match never {}), 1),
     };

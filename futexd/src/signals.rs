@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
 
@@ -28,8 +28,8 @@ impl Signals {
 
     /// The next signal, if one comes within `timeout`.
     pub fn next(&self, timeout: Duration) -> Result<Option<siginfo>> {
-        let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
-        match poll(&mut [PollFd::new(self.queue.as_fd(), PollFlags::POLLIN)], timeout) {
+        let timeout: Duration = timeout.min(Duration::from_secs(u32::MAX.into()));
+        match ppoll(&mut [PollFd::new(self.queue.as_fd(), PollFlags::POLLIN)], Some(timeout.into()), None) {
             Ok(_) | Err(Errno::EINTR) => Ok(self.queue.read_signal()?),
             Err(error) => Err(error.into()),
         }

@@ -1,9 +1,11 @@
 //! Migration: a lock's waiter is woken on the CPU whose cache holds the data.
 //!
-//! This is the user-space side. The decisions are in `futexd-policy`, and the callbacks that run in
-//! the kernel are in `futexd-sched-bpf`.
+//! These are the three back ends. For [`scx`], the decisions are in `futexd-policy`, and the callbacks
+//! that run in the kernel are in `futexd-sched-bpf`.
 
+pub mod affinity;
 pub mod cgroup;
+pub mod patch;
 mod process;
 pub mod scx;
 mod stats;

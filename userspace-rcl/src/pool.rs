@@ -4,7 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::{fmt, io};
 
-use futexd_rcl_core::{Load, Rates, placement};
+use futexd_rcl_core::placement::{self, Candidates};
+use futexd_rcl_core::{Load, Rates};
 
 use crate::server::Server;
 
@@ -82,35 +83,35 @@ impl Pool {
     /// process has one CPU, or no thread can be made, it has none, and its locks are ordinary mutexes.
     pub fn global() -> &'static Self {
         static GLOBAL: LazyLock<Pool> = LazyLock::new(|| {
-            let cpus: Vec<u32> = candidates();
-            Pool::start(&cpus[..placement::default_servers(cpus.len())], cpus.len())
-                .unwrap_or_else(|_| Pool(Arc::new(Servers { all: Vec::new(), cpus: cpus.len() })))
+            let machine: Candidates = candidates();
+            let cpus: usize = machine.cpus.len();
+            Pool::start(&machine.cpus[..placement::default_servers(cpus)], &machine)
+                .unwrap_or_else(|_| Pool(Arc::new(Servers { all: Vec::new(), cpus })))
         });
         &GLOBAL
     }
 
     /// Starts `servers` servers, on the fastest cores in the process's affinity.
     pub fn new(servers: usize) -> Result<Self, Error> {
-        let cpus: Vec<u32> = candidates();
-        let chosen: &[u32] =
-            cpus.get(..servers).ok_or(Error::TooManyServers { wanted: servers, cpus: cpus.len() })?;
-        Self::start(chosen, cpus.len())
+        let machine: Candidates = candidates();
+        let too_many = Error::TooManyServers { wanted: servers, cpus: machine.cpus.len() };
+        Self::start(machine.cpus.get(..servers).ok_or(too_many)?, &machine)
     }
 
     /// Starts a server on each of `cpus`.
     pub fn on_cpus(cpus: &[u32]) -> Result<Self, Error> {
-        let allowed: Vec<u32> = candidates();
-        match cpus.iter().find(|cpu| !allowed.contains(cpu)) {
+        let machine: Candidates = candidates();
+        match cpus.iter().find(|cpu| !machine.cpus.contains(cpu)) {
             Some(cpu) => Err(Error::ForbiddenCpu(*cpu)),
-            None => Self::start(cpus, allowed.len()),
+            None => Self::start(cpus, &machine),
         }
     }
 
-    fn start(chosen: &[u32], cpus: usize) -> Result<Self, Error> {
+    fn start(chosen: &[u32], machine: &Candidates) -> Result<Self, Error> {
         // Built up in place, so that an error stops those that have started.
-        let mut servers = Servers { all: Vec::new(), cpus };
+        let mut servers = Servers { all: Vec::new(), cpus: machine.cpus.len() };
         for cpu in chosen {
-            servers.all.push(Server::start(*cpu, cpus).map_err(Error::Start)?);
+            servers.all.push(Server::start(*cpu, machine).map_err(Error::Start)?);
         }
         Ok(Self(Arc::new(servers)))
     }
@@ -149,7 +150,7 @@ impl Pool {
     }
 }
 
-fn candidates() -> Vec<u32> {
+fn candidates() -> Candidates {
     placement::candidates(std::process::id() as usize)
 }
 

@@ -49,9 +49,9 @@ struct Crew {
 }
 
 impl Server {
-    pub fn start(cpu: u32, cpus: usize) -> io::Result<Arc<Self>> {
+    pub fn start(cpu: u32, machine: &placement::Candidates) -> io::Result<Arc<Self>> {
         let board = Mapping::new()?;
-        board.open(cpus);
+        board.open(machine);
         let server: Arc<Self> = Arc::new_cyclic(|this| Self {
             board,
             cpu,

@@ -65,7 +65,7 @@ impl Chain {
 
 pub fn measure(row: &str, args: &Args, rounds: u16) -> Result<()> {
     // Both runtimes give their first server the first of these.
-    let cpus: Vec<u32> = placement::candidates(std::process::id() as usize);
+    let cpus: Vec<u32> = placement::candidates(std::process::id() as usize).cpus;
     ensure!(cpus.len() > 1, "a server and a client need two CPUs; allow this process more");
     let clients: usize = args.clients.map_or(cpus.len() - 1, usize::from);
     // A lock without a server has that CPU for its clients too.

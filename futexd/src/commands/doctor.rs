@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use futexd_migrate::cgroup::{self, Setting};
+use futexd_migrate::patch;
 use futexd_migrate::scx::support::{self, Obstacle};
 use futexd_vm::{QEMU, QEMU_REMEDY, kernel};
 use serde::Serialize;
@@ -39,7 +40,7 @@ struct Check {
 /// What is so, or what is wrong and the remedy.
 type Finding = Result<String, (String, String)>;
 
-const SCHEDULER: &str = "run --policy migrate, sched";
+const SCHEDULER: &str = "run --backend scx, sched";
 
 /// Returns 0 whatever it finds.
 pub fn main(args: &Args) -> Result<u8> {
@@ -48,13 +49,14 @@ pub fn main(args: &Args) -> Result<u8> {
             .map(|()| detail.to_owned())
             .map_err(|obstacle| (obstacle.cause(), obstacle.remedy().to_owned()))
     };
-    let findings: [(&str, &str, Finding); 11] = [
+    let findings: [(&str, &str, Finding); 12] = [
         ("probes", "top, record", probes()),
         ("sched_ext", SCHEDULER, scx(support::kernel(), "the kernel has sched_ext")),
         ("privilege", SCHEDULER, scx(support::privilege(), "this user may load BPF programs")),
         ("scheduler_slot", SCHEDULER, scx(support::vacancy(), "no sched_ext scheduler is loaded")),
         ("cgroup_limits", SCHEDULER, cgroup_limits()),
-        ("interposer", "run --policy rcl, --policy mutexee, --profile", interposer()),
+        ("kernel_patch", "run --backend patch", kernel_patch()),
+        ("interposer", "run --policy auto, rcl or mutexee, --backend affinity, --profile", interposer()),
         ("delegation", "run --policy rcl", delegation()),
         ("cgroup_v2", "--cgroup", cgroup_v2()),
         ("qemu", "vm", qemu()),
@@ -107,6 +109,13 @@ fn cgroup_limits() -> Finding {
         format!("the scheduler would not enforce {}", settings.join(", ")),
         "where they matter, use cpusets and nice levels instead",
     )
+}
+
+fn kernel_patch() -> Finding {
+    if patch::is_present() {
+        return Ok("the kernel has futexd's patch".to_owned());
+    }
+    lack("this kernel lacks futexd's patch", patch::REMEDY)
 }
 
 fn interposer() -> Finding {

@@ -6,6 +6,7 @@ pub mod report;
 pub mod run;
 pub mod sched;
 pub mod top;
+pub mod topo;
 pub mod vm;
 
 use std::ffi::OsString;
@@ -18,7 +19,7 @@ use futexd_migrate::Mode;
 pub const JSON_VERSION: u32 = 1;
 
 /// The command at the end of the line.
-#[derive(Debug, clap::Args)]
+#[derive(Debug, Default, clap::Args)]
 struct CommandArgs {
     /// The command and its arguments
     #[arg(value_name = "CMD", trailing_var_arg = true)]

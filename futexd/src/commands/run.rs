@@ -1,19 +1,22 @@
 //! `futexd run`
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
 use std::path::PathBuf;
 use std::process::{Command, ExitStatus};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use futexd_link::Settings;
-use futexd_migrate::scx::{self, Scheduler};
-use futexd_migrate::{Stats, Target};
+use futexd_migrate::{Mode, Stats, affinity, patch};
+use futexd_topology::Mask;
 use serde::Serialize;
 
+use crate::auto::{self, AutoStats, Pilot, Scope};
 use crate::child::{self, Child};
+use crate::escort::{Account, Backend, Escort};
 use crate::output::{OutputFile, say};
-use crate::preload::{self, Interposer, MutexeeStats, Profile, RclStats};
+use crate::preload::{self, Closed, Interposer, MutexeeStats, Profile, RclStats};
 
 /// Run a command, with its children, under a policy
 ///
@@ -24,7 +27,7 @@ pub struct Args {
     /// What to do about contended locks [default: auto, or what the other flags imply]
     #[arg(long, value_enum, ignore_case = true)]
     policy: Option<Policy>,
-    /// How to migrate
+    /// How to migrate [default: the first that this machine has]
     #[arg(long, value_enum, ignore_case = true)]
     backend: Option<Backend>,
     #[command(flatten)]
@@ -41,6 +44,9 @@ pub struct Args {
     /// Write the counters to this file, as JSON, when the command ends
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
+    /// Write each of `auto`'s readings to this file
+    #[arg(long, value_name = "FILE", hide = true)]
+    readings: Option<PathBuf>,
     /// Print only errors and warnings
     #[arg(long, short)]
     quiet: bool,
@@ -51,7 +57,7 @@ pub struct Args {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
 enum Policy {
-    /// Migrate if this machine can, and otherwise leave the command alone
+    /// Try the remedies while the command runs, and keep what helps
     Auto,
     /// Wake a lock's waiter on the CPU whose cache holds the data
     Migrate,
@@ -63,13 +69,6 @@ enum Policy {
     None,
 }
 
-#[derive(Debug, Clone, Copy, ValueEnum, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Backend {
-    /// A sched_ext scheduler; needs root
-    Scx,
-}
-
 /// The document of `--stats`.
 #[derive(Debug, Serialize)]
 struct Report {
@@ -77,92 +76,130 @@ struct Report {
     policy: Policy,
     backend: Option<Backend>,
     migrate: Stats,
+    affinity: affinity::Stats,
+    auto: Option<AutoStats>,
     rcl: RclStats,
     mutexee: MutexeeStats,
     profile: Option<Profile>,
 }
 
 impl Args {
-    fn insists_on_migration(&self) -> bool {
-        self.backend.is_some() || self.mode.always
-    }
-
-    /// The policy, and the interposer's settings if it is needed.
-    fn plan(&self) -> Result<(Policy, Option<Settings>)> {
-        let (migrates, delegates) = (self.insists_on_migration(), self.all_locks || self.servers.is_some());
+    fn policy(&self) -> Result<Policy> {
+        let migrates: bool = self.backend.is_some() || self.mode.always;
+        let delegates: bool = self.all_locks || self.servers.is_some();
         let policy: Policy = match self.policy {
+            Some(Policy::Auto) | None if migrates => Policy::Migrate,
             Some(policy) => policy,
             None if delegates => Policy::Rcl,
             // A profile is of the program as it is.
-            None if self.profile && !migrates => Policy::None,
+            None if self.profile => Policy::None,
             None => Policy::Auto,
         };
         ensure!(
-            !migrates || matches!(policy, Policy::Auto | Policy::Migrate),
+            !migrates || policy == Policy::Migrate,
             "this policy migrates nothing; drop --backend and --always, or use --policy migrate"
         );
         ensure!(
             !delegates || policy == Policy::Rcl,
             "this policy delegates nothing; drop --all-locks and --servers, or use --policy rcl"
         );
-        let settings = Settings {
-            policy: match policy {
-                Policy::Rcl => futexd_link::Policy::Rcl,
-                Policy::Mutexee => futexd_link::Policy::Mutexee,
-                Policy::Auto | Policy::Migrate | Policy::None => futexd_link::Policy::None,
-            },
+        Ok(policy)
+    }
+
+    /// Makes `policy` ready for `program`.
+    fn prepare(&self, policy: Policy, program: &OsStr) -> Result<(Option<Interposer>, Escort)> {
+        use futexd_link::Policy::{Mutexee, Rcl};
+        let mut settings = Settings {
             all_locks: self.all_locks,
             servers: self.servers,
             profile: self.profile,
+            ..Settings::default()
         };
-        Ok((policy, Some(settings).filter(|settings| *settings != Settings::default())))
+        let backend: Option<Backend> =
+            (policy == Policy::Migrate).then(|| self.backend.unwrap_or_else(Backend::best));
+        let scope: Option<Scope> = match backend {
+            Some(Backend::Affinity) if self.mode.always => Some(Scope::AlwaysGathering),
+            Some(Backend::Affinity) => Some(Scope::Gathering),
+            _ => (policy == Policy::Auto).then_some(Scope::Everything),
+        };
+        settings.sample = scope.is_some();
+        settings.policy = match policy {
+            Policy::Auto if may_delegate() => Rcl,
+            Policy::Rcl => Rcl,
+            Policy::Mutexee => Mutexee,
+            _ => settings.policy,
+        };
+        let interposer: Option<Interposer> = match (settings != Settings::default())
+            .then(|| Interposer::prepare(settings, program))
+            .transpose()
+        {
+            Err(error) if policy == Policy::Auto && !self.profile => {
+                return Ok((None, self.do_without(&error)));
+            }
+            interposer => interposer?,
+        };
+        let escort: Escort = match (scope.zip(interposer.as_ref()), backend) {
+            (Some((scope, interposer)), _) => {
+                let create = |path| File::create(path).with_context(|| format!("cannot write {path:?}"));
+                let log: Option<File> = self.readings.as_ref().map(create).transpose()?;
+                Escort::Pilot(Box::new(Pilot::new(interposer.page(), scope, log)))
+            }
+            (None, Some(Backend::Scx)) => Escort::scheduler(self.mode.mode())?,
+            (None, Some(Backend::Patch)) => Escort::patch(self.mode.mode())?,
+            (None, _) => Escort::Nothing,
+        };
+        Ok((interposer, escort))
+    }
+
+    /// What `auto` does if the runtime cannot enter. The two back ends that place wakes judge each for themselves.
+    fn do_without(&self, error: &anyhow::Error) -> Escort {
+        let escort: Option<Escort> = if patch::is_present() {
+            Escort::patch(Mode::Adaptive).ok()
+        } else {
+            auto::scx_is_harmless().then(|| Escort::scheduler(Mode::Adaptive).ok()).flatten()
+        };
+        if !self.quiet {
+            let cause: String = error.downcast_ref().map_or_else(|| format!("{error:#}"), Closed::cause);
+            let course: &str = match escort {
+                Some(_) => "placing its futex wakes instead",
+                None => "leaving it alone, since neither the scx nor the patch back end is at hand",
+            };
+            say(format_args!("{cause}; {course}"));
+        }
+        escort.unwrap_or(Escort::Nothing)
     }
 }
 
+/// Whether `auto` should have servers standing by.
+fn may_delegate() -> bool {
+    Mask::of(0).is_ok_and(|mask| mask.count() >= auto::CPUS_FOR_RCL) && preload::support::delegation().is_ok()
+}
+
 /// Returns the command's exit status, or dies of the signal that killed it.
-pub fn main(args: Args) -> Result<u8> {
-    let (policy, settings) = args.plan()?;
-    let insists: bool = args.insists_on_migration();
-    let words: Vec<OsString> = args.command.required("run")?;
+pub fn main(mut args: Args) -> Result<u8> {
+    let policy: Policy = args.policy()?;
+    let words: Vec<OsString> = std::mem::take(&mut args.command).required("run")?;
     child::check(&words[0])?;
     let stats_file: Option<OutputFile> = args.stats.as_deref().map(OutputFile::prepare).transpose()?;
-    let interposer: Option<Interposer> =
-        settings.map(|settings| Interposer::prepare(settings, &words[0])).transpose()?;
+    let (interposer, mut escort) = args.prepare(policy, &words[0])?;
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]);
     interposer.iter().for_each(|interposer| interposer.apply(&mut command));
 
-    // The tree is futexd's own, so the command is a target from its first instruction.
-    let options = scx::Options {
-        target: Target::Tree(std::process::id()),
-        mode: args.mode.mode(),
-        watchdog: scx::MAX_WATCHDOG,
-    };
-    let mut scheduler: Option<Scheduler> = match policy {
-        Policy::None | Policy::Rcl | Policy::Mutexee => None,
-        Policy::Auto if !insists => Scheduler::start(&options)
-            .inspect_err(|error| {
-                if !args.quiet {
-                    say(format_args!("leaving the command alone: {error:#}"))
-                }
-            })
-            .ok(),
-        Policy::Auto | Policy::Migrate => Some(Scheduler::start(&options)?),
+    escort.poll();
+    let mut child = Child::spawn(&mut command)?;
+    let status: ExitStatus = loop {
+        if let Some(status) = child.wait(escort.poll())? {
+            break status;
+        }
     };
 
-    let status: ExitStatus = supervise(&mut command, scheduler.as_mut())?;
-
-    let backend: Option<Backend> = scheduler.is_some().then_some(Backend::Scx);
-    let (migrate, last_event) = scheduler.map(Scheduler::stop).unwrap_or_default();
-    last_event.into_iter().for_each(say);
-    if backend.is_some() && !args.quiet {
-        say(migrate);
-    }
+    let Account { summary, backend, migrate, affinity, auto } = escort.stop();
     let interposer: Option<&Interposer> = interposer.as_ref();
     let profile: Option<Profile> = interposer.and_then(Interposer::profile);
     interposer.into_iter().flat_map(Interposer::warnings).for_each(say);
     if !args.quiet {
-        interposer.and_then(Interposer::summary).into_iter().for_each(say);
+        summary.into_iter().chain(interposer.and_then(Interposer::summary)).for_each(say);
         profile.iter().for_each(say);
     }
     if let Some(file) = stats_file {
@@ -171,6 +208,8 @@ pub fn main(args: Args) -> Result<u8> {
             policy,
             backend,
             migrate,
+            affinity,
+            auto,
             rcl: interposer.map(Interposer::rcl).unwrap_or_default(),
             mutexee: interposer.map(Interposer::mutexee).unwrap_or_default(),
             profile,
@@ -182,18 +221,4 @@ pub fn main(args: Args) -> Result<u8> {
         }
     }
     Ok(child::imitate(status))
-}
-
-/// Runs the command to its end, and keeps the scheduler attached meanwhile.
-fn supervise(command: &mut Command, mut scheduler: Option<&mut Scheduler>) -> Result<ExitStatus> {
-    let interval = if scheduler.is_some() { Scheduler::POLL } else { std::time::Duration::MAX };
-    let mut poll = || scheduler.iter_mut().flat_map(|scheduler| scheduler.poll()).for_each(say);
-    poll();
-    let mut child = Child::spawn(command)?;
-    loop {
-        if let Some(status) = child.wait(interval)? {
-            return Ok(status);
-        }
-        poll();
-    }
 }

@@ -14,7 +14,7 @@ use futexd_vm::{Accel, Guest, kernel};
 /// the same folder. The standard streams and the exit status are the command's own.
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A kernel series, fetched from Debian once and cached, or the path of an image
+    /// A kernel series, fetched from Debian once and cached; `patched`; or the path of an image
     #[arg(long, value_name = "SERIES|PATH", default_value = kernel::DEFAULT)]
     kernel: OsString,
     /// Virtual CPUs

@@ -11,12 +11,15 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
-use futexd_link::{Event, LINK_VAR, Link, Policy, SETTINGS_VAR, Settings};
+use futexd_link::{Event, LINK_VAR, Link, Page, Policy, SETTINGS_VAR, Settings};
+use futexd_topology::Topology;
 
 pub use counters::{MutexeeStats, RclStats};
 pub use profile::Profile;
+pub use program::Closed;
 
 /// The shared object. It is empty where there is no port.
 static LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libfutexd.so"));
@@ -38,6 +41,9 @@ impl Interposer {
         }
         program::check(program)?;
         let link = Link::create().context("cannot make shared memory for the counters")?;
+        if settings.policy == Policy::Mutexee {
+            link.page.round_trip.store(Topology::usable().span().round_trip(), Relaxed);
+        }
         Ok(Self { settings, library: install::install(LIBRARY)?, link, started: profile::Epoch::now() })
     }
 
@@ -53,12 +59,16 @@ impl Interposer {
             "LD_PRELOAD",
             others.chain([self.library.as_os_str()]).collect::<Vec<_>>().join(":".as_ref()),
         );
+        // A child with AddressSanitizer would refuse to start after any preloaded library.
+        append(command, "ASAN_OPTIONS", "verify_asan_link_order=0");
         if self.settings.policy == Policy::Rcl {
             // An rseq area belongs to a kernel thread, so a thread that has one cannot delegate.
-            let mut tunables: OsString = env::var_os("GLIBC_TUNABLES").unwrap_or_default();
-            tunables.push(if tunables.is_empty() { "glibc.pthread.rseq=0" } else { ":glibc.pthread.rseq=0" });
-            command.env("GLIBC_TUNABLES", tunables);
+            append(command, "GLIBC_TUNABLES", "glibc.pthread.rseq=0");
         }
+    }
+
+    pub fn page(&self) -> &'static Page {
+        self.link.page
     }
 
     pub fn rcl(&self) -> RclStats {
@@ -76,6 +86,7 @@ impl Interposer {
     /// One line on what the policy did.
     pub fn summary(&self) -> Option<String> {
         match self.settings.policy {
+            _ if self.settings.sample => None,
             Policy::None => None,
             Policy::Mutexee => Some(self.mutexee().to_string()),
             Policy::Rcl => Some(self.rcl().to_string()),
@@ -85,6 +96,7 @@ impl Interposer {
     /// Where it could not do what was asked.
     pub fn warnings(&self) -> impl Iterator<Item = &'static str> {
         let happened = |event: Event| self.link.page.total(event) != 0;
+        let was_asked: bool = self.settings.policy == Policy::Rcl && !self.settings.sample;
         [
             (
                 !happened(Event::Entered),
@@ -92,11 +104,11 @@ impl Interposer {
                  check that it honours LD_PRELOAD and that /proc is mounted",
             ),
             (
-                happened(Event::OneCpu),
+                was_asked && happened(Event::OneCpu),
                 "a process had one CPU, so it got no server; allow it more, or insist with --servers 1",
             ),
             (
-                happened(Event::Unfit),
+                was_asked && happened(Event::Unfit),
                 "some threads kept their locks with glibc, because they use rseq, seccomp, a real-time \
                  priority or CPU state that cannot travel; --policy mutexee has no such limits",
             ),
@@ -104,4 +116,12 @@ impl Interposer {
         .into_iter()
         .filter_map(|(applies, warning)| applies.then_some(warning))
     }
+}
+
+/// Adds `item` to a variable that holds a list with colons.
+fn append(command: &mut Command, variable: &str, item: &str) {
+    let mut list: OsString = env::var_os(variable).unwrap_or_default();
+    list.push(if list.is_empty() { "" } else { ":" });
+    list.push(item);
+    command.env(variable, list);
 }

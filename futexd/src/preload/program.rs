@@ -25,13 +25,15 @@ pub struct Closed {
     reason: &'static str,
 }
 
+impl Closed {
+    pub fn cause(&self) -> String {
+        format!("the runtime cannot enter {:?}: {}", self.file, self.reason)
+    }
+}
+
 impl fmt::Display for Closed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "the runtime cannot enter {:?}: {}; `--policy migrate` and `futexd top` still work on it",
-            self.file, self.reason
-        )
+        write!(f, "{}; the scx and patch back ends and `futexd top` still work on it", self.cause())
     }
 }
 

@@ -33,7 +33,7 @@ pub fn library() -> Result<(), Lack> {
     need(
         !super::LIBRARY.is_empty(),
         "the interposer exists only for x86-64 with glibc, since it moves that CPU's registers",
-        "use --policy migrate, or link the program with the futexd-rcl library",
+        "use the scx or the patch back end, or link the program with the futexd-rcl library",
     )
 }
 
@@ -58,7 +58,7 @@ pub fn delegation() -> Result<(), Lack> {
 
 /// Reads the value of `--servers`.
 pub fn parse_servers(text: &str) -> Result<usize, String> {
-    let cpus: usize = futexd_rcl_core::placement::candidates(0).len();
+    let cpus: usize = futexd_rcl_core::placement::candidates(0).cpus.len();
     match text.trim().parse::<usize>() {
         Ok(servers @ 1..=MAX_SERVERS) if servers <= cpus => Ok(servers),
         _ => Err(format!("give a number from 1 to {}; each server needs a CPU", cpus.min(MAX_SERVERS))),

@@ -108,7 +108,20 @@ impl Scheduler {
         [self.notice_exit(), self.reload(), self.scan_cgroups()].into_iter().flatten().collect()
     }
 
-    /// Whether the scheduler was turned off for good.
+    /// Detaches the scheduler or attaches it again, which is much quicker than a new start.
+    ///
+    /// # Errors
+    /// The kernel's refusal, as when another scheduler has been loaded meanwhile.
+    pub fn set_attached(&mut self, is_wanted: bool) -> Result<()> {
+        if !is_wanted {
+            self.phase = Phase::Off;
+        } else if self.is_off() {
+            self.phase = attach(&mut self.object)?;
+        }
+        Ok(())
+    }
+
+    /// Whether the scheduler is off, and will not be reloaded.
     pub fn is_off(&self) -> bool {
         matches!(self.phase, Phase::Off)
     }

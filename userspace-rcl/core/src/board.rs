@@ -3,19 +3,20 @@
 use std::cell::UnsafeCell;
 use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use rustix::thread::sched_yield;
 
 use crate::meter::{Load, Meter, Pass};
+use crate::placement::Candidates;
 use crate::protocol::{Baton, Doorbell, Mailbox, Posted, Receipt, Turn};
 use crate::{ClientId, MAX_CLIENTS, Padded, Roster, sys};
 
-/// Cycles of spinning before a yield. The first is about what a sleep and a wake-up cost. The second,
-/// for when threads outnumber CPUs, is a few round trips between distant cores.
+/// Cycles of spinning before a yield: about what a sleep and a wake-up cost.
 const SPIN: u64 = 20_000;
-const CROWDED_SPIN: u64 = 3_000;
+/// The same in round trips, for when threads outnumber CPUs.
+const CROWDED_SPIN: u64 = 10;
 /// Yields, with a spin before each, until a client or a server sleeps.
 const CLIENT_YIELDS: u32 = 4;
 const SERVER_YIELDS: u32 = 32;
@@ -91,6 +92,7 @@ struct Front {
     bell: Doorbell,
     /// The CPUs that the clients and this server have between them; zero unless the board is open.
     cpus: AtomicUsize,
+    crowded_spin: AtomicU64,
 }
 
 // SAFETY: a payload belongs to its client or to the server, as its mailbox says. The rest is atomic.
@@ -99,10 +101,11 @@ unsafe impl<const SPLIT: bool> Sync for Board<SPLIT> {}
 unsafe impl<const SPLIT: bool> bytemuck::Zeroable for Board<SPLIT> {}
 
 impl<const SPLIT: bool> Board<SPLIT> {
-    /// Opens it, for a process with this many CPUs.
-    pub fn open(&self, cpus: usize) {
+    /// Opens it, for a process with these CPUs.
+    pub fn open(&self, machine: &Candidates) {
+        self.front.crowded_spin.store(CROWDED_SPIN * machine.round_trip, Relaxed);
         // Release publishes the server's set-up to `is_open`.
-        self.front.cpus.store(cpus.max(1), Release);
+        self.front.cpus.store(machine.cpus.len().max(1), Release);
     }
 
     /// Whether requests may be posted.
@@ -181,7 +184,11 @@ impl<const SPLIT: bool> Board<SPLIT> {
 
     #[inline(always)]
     fn spin(&self, roster: &Roster) -> u64 {
-        if roster.count() < self.front.cpus.load(Relaxed) { SPIN } else { CROWDED_SPIN }
+        if roster.count() < self.front.cpus.load(Relaxed) {
+            SPIN
+        } else {
+            self.front.crowded_spin.load(Relaxed)
+        }
     }
 
     /// On a shared line, quicker polling would take the line from the side that is writing it.

@@ -1,17 +1,20 @@
 //! Chooses the servers' CPUs.
 
-use futexd_topology::Topology;
-use rustix::process::getpid;
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use futexd_topology::{Mask, Topology};
 
-/// The CPUs that this process may use, the best for a server first. The main thread's affinity stands
-/// for the process's. `rotation` chooses among equals, so that processes need not pick the same one.
-pub fn candidates(rotation: usize) -> Vec<u32> {
-    let Ok(mask) = sched_getaffinity(Some(getpid())) else { return Vec::new() };
-    let allowed: Vec<u32> =
-        (0..CpuSet::MAX_CPU).filter(|cpu| mask.is_set(*cpu)).map(|cpu| cpu as u32).collect();
-    // A chroot may have no sysfs.
-    Topology::read().map_or_else(|_| allowed.clone(), |topology| topology.for_servers(&allowed, rotation))
+/// The CPUs that this process may use.
+#[derive(Debug, Clone)]
+pub struct Candidates {
+    /// The best for a server first.
+    pub cpus: Vec<u32>,
+    /// Typical cycles for a cache line to go between the two most distant, and back.
+    pub round_trip: u64,
+}
+
+/// `rotation` chooses among equal CPUs, so that processes need not pick the same one.
+pub fn candidates(rotation: usize) -> Candidates {
+    let usable = Topology::usable();
+    Candidates { cpus: usable.for_servers(rotation), round_trip: usable.span().round_trip() }
 }
 
 /// One server for every eight CPUs, and none where the clients would be left with no CPU.
@@ -21,7 +24,5 @@ pub fn default_servers(cpus: usize) -> usize {
 
 /// Pins the calling thread. If the CPU has gone meanwhile, the thread runs where it may.
 pub fn pin(cpu: u32) {
-    let mut mask = CpuSet::new();
-    mask.set(cpu as usize);
-    let _ = sched_setaffinity(None, &mask);
+    let _ = Mask::from_iter([cpu]).set(0);
 }

@@ -120,7 +120,7 @@ impl World {
 
     fn run_spinning_first(&self) {
         if !self.word.try_lock() {
-            self.lobby.lock(&self.word);
+            self.lobby.lock(&self.word, 1);
         }
         self.data.add(1);
         if !self.word.try_release() {

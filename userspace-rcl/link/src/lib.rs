@@ -3,10 +3,13 @@
 //! [`Settings`] go down in the environment, so they reach every child and outlive futexd. Counters come
 //! back in a [`Page`] of shared memory. A process that cannot open it runs just the same, uncounted.
 
+mod leash;
 mod page;
 pub mod profile;
+pub mod seats;
 mod settings;
 
+pub use leash::Leash;
 pub use page::{Counters, Event, Link, Page};
 pub use settings::{MAX_SERVERS, Policy, Settings};
 

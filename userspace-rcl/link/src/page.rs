@@ -10,6 +10,7 @@ use rustix::mm::{MapFlags, ProtFlags, mmap};
 use rustix::rand::{GetRandomFlags, getrandom};
 
 use crate::profile::Profile;
+use crate::seats::Seats;
 
 /// Writers spread over this many sets of counters.
 const STRIPES: usize = 64;
@@ -71,7 +72,11 @@ impl Counters {
 #[repr(C)]
 pub struct Page {
     stripes: [Counters; STRIPES],
-    /// Untouched, and so free, unless profiling.
+    /// Typical cycles for a cache line to cross the command's CPUs and come back, or zero until that is known.
+    pub round_trip: AtomicU64,
+    /// Untouched, and so free, unless sampling.
+    pub seats: Seats,
+    /// The same, unless profiling.
     pub profile: Profile,
 }
 

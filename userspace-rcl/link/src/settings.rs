@@ -5,6 +5,7 @@ pub const MAX_SERVERS: usize = 8;
 
 /// What the interposer does about a contended mutex.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[repr(u8)]
 pub enum Policy {
     /// The same as glibc.
     #[default]
@@ -26,6 +27,9 @@ pub struct Settings {
     pub servers: Option<usize>,
     /// Whether to time every section.
     pub profile: bool,
+    /// Whether to count acquisitions in [seats](crate::seats). A thread then takes its policy from its seat,
+    /// and the one above only says whether to start servers.
+    pub sample: bool,
 }
 
 impl Settings {
@@ -42,6 +46,7 @@ impl Settings {
                 _ if is("rcl") => this.policy = Policy::Rcl,
                 _ if is("all-locks") => this.all_locks = true,
                 _ if is("profile") => this.profile = true,
+                _ if is("sample") => this.sample = true,
                 _ => {}
             }
         }
@@ -56,7 +61,9 @@ impl fmt::Display for Settings {
             Policy::Mutexee => "mutexee",
             Policy::Rcl => "rcl",
         })?;
-        for (is_on, word) in [(self.all_locks, ",all-locks"), (self.profile, ",profile")] {
+        for (is_on, word) in
+            [(self.all_locks, ",all-locks"), (self.profile, ",profile"), (self.sample, ",sample")]
+        {
             f.write_str(if is_on { word } else { "" })?;
         }
         self.servers.map_or(Ok(()), |count| write!(f, ",servers={count}"))
@@ -69,12 +76,13 @@ mod tests {
 
     #[test]
     fn settings_survive_the_environment() {
-        let all = Settings { policy: Policy::Rcl, all_locks: true, servers: Some(3), profile: true };
+        let all =
+            Settings { policy: Policy::Rcl, all_locks: true, servers: Some(3), profile: true, sample: true };
         for settings in
             [all, Settings::default(), Settings { policy: Policy::Mutexee, ..Settings::default() }]
         {
             assert_eq!(Settings::parse(&settings.to_string()), settings);
         }
-        assert_eq!(Settings::parse(" RCL, later=1 ,All-Locks,profile, servers = 3\r"), all);
+        assert_eq!(Settings::parse(" RCL, later=1 ,All-Locks,profile,sample, servers = 3\r"), all);
     }
 }

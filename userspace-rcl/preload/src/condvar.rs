@@ -11,8 +11,8 @@ use libc::{clockid_t, timespec};
 use crate::delegation::{self, Reason};
 use crate::glibc::originals;
 use crate::layout::Mutex;
-use crate::process::{self, PROFILING};
-use crate::{mutex, profile};
+use crate::process::{self, Caller, PROFILING, with_caller};
+use crate::{mutex, profile, sampler};
 
 type Wait = unsafe extern "C" fn(*mut c_void, &Mutex) -> c_int;
 type TimedWait = unsafe extern "C" fn(*mut c_void, &Mutex, *const timespec) -> c_int;
@@ -36,27 +36,35 @@ global_asm!(
 
 macro_rules! waits {
     ($($name:ident($($argument:ident: $kind:ty),*) => $original:ident;)*) => {$(
-        #[unsafe(no_mangle)]
-        unsafe extern "C" fn $name(condition: *mut c_void, mutex: &Mutex $(, $argument: $kind)*) -> c_int {
+        unsafe extern "C" fn $name(condition: *mut c_void, mutex: &Mutex $(, $argument: $kind)*, caller: Caller) -> c_int {
+            sampler::count(mutex.address(), caller, || true);
             // SAFETY: it is the program's own call.
             around(mutex, || unsafe { $original.get()(condition, mutex $(, $argument)*) })
         }
     )*};
 }
 
+with_caller! {
+    futexd_wait => wait, "rdx";
+    futexd_timedwait => timedwait, "rcx";
+    futexd_old_wait => old_wait, "rdx";
+    futexd_old_timedwait => old_timedwait, "rcx";
+    pthread_cond_clockwait => clockwait, "r8";
+}
+
 waits! {
-    futexd_wait() => WAIT;
-    futexd_timedwait(deadline: *const timespec) => TIMEDWAIT;
-    futexd_old_wait() => OLD_WAIT;
-    futexd_old_timedwait(deadline: *const timespec) => OLD_TIMEDWAIT;
-    pthread_cond_clockwait(clock: clockid_t, deadline: *const timespec) => CLOCKWAIT;
+    wait() => WAIT;
+    timedwait(deadline: *const timespec) => TIMEDWAIT;
+    old_wait() => OLD_WAIT;
+    old_timedwait(deadline: *const timespec) => OLD_TIMEDWAIT;
+    clockwait(clock: clockid_t, deadline: *const timespec) => CLOCKWAIT;
 }
 
 /// Cancellation unwinds through here, so nothing in this frame may need dropping.
 #[inline(always)]
 fn around(mutex: &Mutex, wait: impl FnOnce() -> c_int) -> c_int {
     delegation::come_home(Reason::Wait);
-    if process::settings().policy == Policy::Mutexee {
+    if process::policy() == Policy::Mutexee {
         mutex::lobby(mutex).dismiss_heir(&mutex.word);
     }
     if process::gate() & PROFILING == 0 { wait() } else { profile::waiting(mutex, wait) }

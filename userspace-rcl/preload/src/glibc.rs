@@ -32,6 +32,18 @@ pub fn tid() -> Option<u32> {
     Some(tid)
 }
 
+/// The ID of any thread, or zero if glibc has not said where it is.
+///
+/// # Safety
+/// `thread` must be valid.
+pub unsafe fn tid_of(thread: libc::pthread_t) -> u32 {
+    match TID_OFFSET.load(Relaxed) {
+        0 => 0,
+        // SAFETY: it is a field of that thread's descriptor.
+        offset => unsafe { &*((thread as usize + offset as usize) as *const AtomicU32) }.load(Relaxed),
+    }
+}
+
 /// Whether the process has never had a second thread. glibc then skips the atomic instructions.
 #[inline(always)]
 pub fn is_single_threaded() -> bool {
@@ -80,17 +92,24 @@ impl<F: Copy> Original<F> {
     pub fn get(&self) -> F {
         let mut address: *mut c_void = self.address.load(Relaxed);
         if address.is_null() {
-            // SAFETY: the names end in a zero.
-            address = unsafe {
-                match self.version {
-                    Some(version) => libc::dlvsym(libc::RTLD_NEXT, self.name.as_ptr(), version.as_ptr()),
-                    None => libc::dlsym(libc::RTLD_NEXT, self.name.as_ptr()),
-                }
-            };
-            self.address.store(address, Relaxed);
+            address = self.look_up();
         }
         // SAFETY: as the caller of `new` has promised.
         unsafe { std::mem::transmute_copy(&address) }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn look_up(&self) -> *mut c_void {
+        // SAFETY: the names end in a zero.
+        let address: *mut c_void = unsafe {
+            match self.version {
+                Some(version) => libc::dlvsym(libc::RTLD_NEXT, self.name.as_ptr(), version.as_ptr()),
+                None => libc::dlsym(libc::RTLD_NEXT, self.name.as_ptr()),
+            }
+        };
+        self.address.store(address, Relaxed);
+        address
     }
 }
 

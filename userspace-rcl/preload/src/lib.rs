@@ -1,4 +1,4 @@
-//! The pthread interposer: Remote Core Locking, MUTEXEE and the profiler, for unmodified programs.
+//! The pthread interposer: Remote Core Locking, MUTEXEE, the profiler and the eyes of `auto`, for unmodified programs.
 //!
 //! Three rules keep it correct.
 //!
@@ -17,9 +17,12 @@ mod delegation;
 mod glibc;
 mod kernel;
 mod layout;
+mod masks;
 mod mutex;
+mod others;
 mod process;
 mod profile;
+mod sampler;
 mod signals;
 mod syscalls;
 mod thread;

@@ -1,7 +1,7 @@
 //! `pthread_mutex_lock` and its kin. A reference here is a pointer that glibc would follow too.
 
-use std::arch::naked_asm;
 use std::ffi::c_int;
+use std::sync::atomic::Ordering::Relaxed;
 
 use futexd_link::{Event, Policy};
 use futexd_rcl_core::protocol::{Lobby, Won};
@@ -11,26 +11,20 @@ use libc::{clockid_t, timespec};
 use crate::delegation::{self, Reason};
 use crate::glibc::{self, originals};
 use crate::layout::{Mutex, Unlock};
-use crate::process::{self, DELEGATING, LIVE, PROFILING};
-use crate::profile;
+use crate::process::{self, Caller, DELEGATING, LIVE, PROFILING, SAMPLING, YIELDING, with_caller};
+use crate::{profile, sampler};
 
 /// Cycles that a server spins for a held mutex, before it sends the section home to wait.
 const PATIENCE: u64 = 2_000;
+/// The round trip of a cache line, until futexd has said.
+const ROUND_TRIP: u64 = 300;
 
 originals! {
+    LOCK: extern "C" fn(&Mutex) -> c_int = c"pthread_mutex_lock";
+    TRYLOCK: extern "C" fn(&Mutex) -> c_int = c"pthread_mutex_trylock";
+    UNLOCK: extern "C" fn(&Mutex) -> c_int = c"pthread_mutex_unlock";
     TIMEDLOCK: unsafe extern "C" fn(&Mutex, *const timespec) -> c_int = c"pthread_mutex_timedlock";
     CLOCKLOCK: unsafe extern "C" fn(&Mutex, clockid_t, *const timespec) -> c_int = c"pthread_mutex_clocklock";
-}
-
-/// Exports `$name`, which calls `$body` with its own return address in one more argument register.
-macro_rules! with_caller {
-    ($($name:ident => $body:ident, $register:literal;)*) => {$(
-        #[unsafe(naked)]
-        #[unsafe(no_mangle)]
-        unsafe extern "C" fn $name() {
-            naked_asm!(".cfi_startproc", concat!("mov ", $register, ", [rsp]"), "jmp {}", ".cfi_endproc", sym $body)
-        }
-    )*};
 }
 
 with_caller! {
@@ -40,22 +34,48 @@ with_caller! {
     pthread_mutex_clocklock => clocklock, "rcx";
 }
 
+/// Whether a library after this one, such as a sanitizer's, expects to see the calls.
+pub fn has_other_interposer() -> bool {
+    let mut place = std::mem::MaybeUninit::<libc::Dl_info>::zeroed();
+    // SAFETY: `dladdr` only fills in `place`, for which zeros are valid.
+    let mut library_of = |function: *const ()| unsafe {
+        libc::dladdr(function.cast(), place.as_mut_ptr());
+        place.assume_init().dli_fbase
+    };
+    library_of(LOCK.get() as *const ()) != library_of(libc::gnu_get_libc_version as *const ())
+}
+
 // The slower paths are `extern "C"` and never inlined, so that each is reached by a jump. A section then
 // travels with no frame of ours on its stack, and so with no return for either CPU to mispredict.
 
-extern "C" fn lock(mutex: &Mutex, caller: usize) -> c_int {
+extern "C" fn lock(mutex: &Mutex, caller: Caller) -> c_int {
     match process::gate() {
         0 => lock_here(mutex),
+        SAMPLING if !sampler::is_due() => lock_here(mutex),
         DELEGATING => lock_anywhere(mutex),
-        _ => lock_timed(mutex, caller),
+        _ => lock_watched(mutex, caller),
     }
 }
 
 #[inline(never)]
-extern "C" fn lock_timed(mutex: &Mutex, caller: usize) -> c_int {
-    profile::taking(mutex, caller, || {
-        if process::gate() & DELEGATING == 0 { lock_here(mutex) } else { lock_anywhere(mutex) }
-    })
+extern "C" fn lock_watched(mutex: &Mutex, caller: Caller) -> c_int {
+    sampler::count(mutex.address(), caller, || !mutex.word.is_free());
+    match process::gate() {
+        gate if gate & YIELDING != 0 => LOCK.get()(mutex),
+        gate if gate & PROFILING != 0 => lock_timed(mutex, caller),
+        _ => lock_by_policy(mutex),
+    }
+}
+
+#[inline(never)]
+extern "C" fn lock_timed(mutex: &Mutex, caller: Caller) -> c_int {
+    profile::taking(mutex, caller.address(), || lock_by_policy(mutex))
+}
+
+#[inline(always)]
+fn lock_by_policy(mutex: &Mutex) -> c_int {
+    let delegates: bool = process::gate() & DELEGATING != 0 && process::policy() == Policy::Rcl;
+    if delegates { lock_anywhere(mutex) } else { lock_here(mutex) }
 }
 
 #[inline(always)]
@@ -78,9 +98,11 @@ pub fn take_patiently(mutex: &Mutex) -> bool {
 #[inline(never)]
 extern "C" fn lock_slowly(mutex: &Mutex) -> c_int {
     let contender: Option<u32> = glibc::tid().filter(|tid| mutex.is_eligible() && !mutex.is_held_by(*tid));
-    match (process::settings().policy, contender) {
+    match (process::policy(), contender) {
         (Policy::Mutexee, Some(tid)) => {
-            let event: Event = match lobby(mutex).lock(&mutex.word) {
+            let known: Option<u64> = process::page().map(|page| page.round_trip.load(Relaxed));
+            let round_trip: u64 = known.filter(|cycles| *cycles != 0).unwrap_or(ROUND_TRIP);
+            let event: Event = match lobby(mutex).lock(&mutex.word, round_trip) {
                 Won::Spinning => Event::Spun,
                 Won::AfterSleep => Event::Slept,
                 Won::ByHandOver => Event::HandedOver,
@@ -102,21 +124,32 @@ pub fn lobby(mutex: &Mutex) -> &'static Lobby {
 
 /// The calls that may give up are glibc's own, and never leave their CPU.
 #[inline(always)]
-fn attempt(mutex: &Mutex, caller: usize, call: impl FnOnce() -> c_int) -> c_int {
+fn attempt(mutex: &Mutex, caller: Caller, call: impl FnOnce() -> c_int) -> c_int {
     if process::gate() == 0 {
         return call();
     }
     if !mutex.is_eligible() {
         delegation::come_home(Reason::Wait);
     }
-    if process::gate() & PROFILING == 0 { call() } else { profile::taking(mutex, caller, call) }
+    let error: c_int = if process::gate() & PROFILING == 0 {
+        call()
+    } else {
+        profile::taking(mutex, caller.address(), call)
+    };
+    // A try that fails is no progress.
+    if error == 0 {
+        sampler::count(mutex.address(), caller, || false);
+    }
+    error
 }
 
-extern "C" fn trylock(mutex: &Mutex, caller: usize) -> c_int {
-    attempt(mutex, caller, || glibc::trylock(mutex))
+extern "C" fn trylock(mutex: &Mutex, caller: Caller) -> c_int {
+    attempt(mutex, caller, || {
+        if process::gate() & YIELDING == 0 { glibc::trylock(mutex) } else { TRYLOCK.get()(mutex) }
+    })
 }
 
-unsafe extern "C" fn timedlock(mutex: &Mutex, deadline: *const timespec, caller: usize) -> c_int {
+unsafe extern "C" fn timedlock(mutex: &Mutex, deadline: *const timespec, caller: Caller) -> c_int {
     // SAFETY: it is the program's own call.
     attempt(mutex, caller, || unsafe { TIMEDLOCK.get()(mutex, deadline) })
 }
@@ -125,7 +158,7 @@ unsafe extern "C" fn clocklock(
     mutex: &Mutex,
     clock: clockid_t,
     deadline: *const timespec,
-    caller: usize,
+    caller: Caller,
 ) -> c_int {
     // SAFETY: it is the program's own call.
     attempt(mutex, caller, || unsafe { CLOCKLOCK.get()(mutex, clock, deadline) })
@@ -133,12 +166,16 @@ unsafe extern "C" fn clocklock(
 
 #[unsafe(no_mangle)]
 extern "C" fn pthread_mutex_unlock(mutex: &Mutex) -> c_int {
-    if process::gate() & PROFILING == 0 { unlock(mutex) } else { unlock_timed(mutex) }
+    if process::gate() & (PROFILING | YIELDING) == 0 { unlock(mutex) } else { unlock_watched(mutex) }
 }
 
 #[inline(never)]
-extern "C" fn unlock_timed(mutex: &Mutex) -> c_int {
-    profile::releasing(mutex, || unlock(mutex))
+extern "C" fn unlock_watched(mutex: &Mutex) -> c_int {
+    if process::gate() & YIELDING == 0 {
+        profile::releasing(mutex, || unlock(mutex))
+    } else {
+        UNLOCK.get()(mutex)
+    }
 }
 
 #[inline(always)]
@@ -158,7 +195,7 @@ fn unlock(mutex: &Mutex) -> c_int {
 #[cold]
 #[inline(never)]
 extern "C" fn release_contended(mutex: &Mutex) -> c_int {
-    if process::settings().policy == Policy::Mutexee {
+    if process::policy() == Policy::Mutexee {
         lobby(mutex).unlock(&mutex.word);
     } else if mutex.word.release() {
         delegation::come_home(Reason::Syscall);

@@ -12,11 +12,14 @@ use futexd_rcl_core::{Padded, Roster, Routes};
 use rustix::mm::{Advice, madvise};
 
 use crate::delegation::{self, Server};
-use crate::{condvar, glibc, kernel, mutex, profile, signals, syscalls, thread, threads};
+use crate::{condvar, glibc, kernel, masks, mutex, others, profile, signals, syscalls, thread, threads};
 
-/// Bits of the gate. Sections may be on servers; locks are being timed.
+/// Bits of the gate. Sections may be on servers; locks are being timed; they are being counted; another
+/// library interposes on them too, and gets every call.
 pub const DELEGATING: u8 = 1;
 pub const PROFILING: u8 = 2;
+pub const SAMPLING: u8 = 4;
+pub const YIELDING: u8 = 8;
 
 /// While it is zero, a lock call has nothing to look up. Bits are only ever added. A thread that sees one
 /// late stays at home a little longer, and a server has seen it through the request, so no ordering is needed.
@@ -50,6 +53,35 @@ pub struct Live {
     pub servers: [Server; MAX_SERVERS],
 }
 
+/// Where the program's call has left its return address.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Caller(*const usize);
+
+impl Caller {
+    pub fn address(self) -> usize {
+        // SAFETY: only `with_caller` makes one, and it is used during that call.
+        unsafe { *self.0 }
+    }
+
+    pub fn stack(self) -> usize {
+        self.0.addr()
+    }
+}
+
+/// Exports `$name`, which jumps to `$body` with a [`Caller`] in one more argument register.
+macro_rules! with_caller {
+    ($($name:ident => $body:ident, $register:literal;)*) => {$(
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name() {
+            std::arch::naked_asm!(".cfi_startproc", concat!("mov ", $register, ", rsp"), "jmp {}", ".cfi_endproc", sym $body)
+        }
+    )*};
+}
+
+pub(crate) use with_caller;
+
 #[inline(always)]
 pub fn gate() -> u8 {
     GATE.load(Relaxed)
@@ -65,6 +97,12 @@ pub fn open_gate(bit: u8) {
 #[inline(always)]
 pub fn settings() -> Settings {
     CONFIG.get().map(|config| config.settings).unwrap_or_default()
+}
+
+/// What the calling thread is to do about a contended mutex.
+#[inline(always)]
+pub fn policy() -> Policy {
+    if gate() & SAMPLING != 0 { thread::current().sampler.policy.get() } else { settings().policy }
 }
 
 #[inline(always)]
@@ -99,23 +137,34 @@ pub fn init() {
         return;
     }
     glibc::keeping_errno(|| {
-        [condvar::resolve, mutex::resolve, signals::resolve, syscalls::resolve, threads::resolve]
-            .iter()
-            .for_each(|resolve| resolve());
+        for resolve in [
+            condvar::resolve,
+            masks::resolve,
+            mutex::resolve,
+            others::resolve,
+            signals::resolve,
+            syscalls::resolve,
+            threads::resolve,
+        ] {
+            resolve();
+        }
         let page: Option<&Page> = variable(LINK_VAR).and_then(Page::open);
         let mut settings =
             Settings::parse(variable(SETTINGS_VAR).and_then(|text| text.to_str().ok()).unwrap_or(""));
+        if mutex::has_other_interposer() {
+            open_gate(YIELDING);
+        }
         // SAFETY: the range is whole pages of our own, for which zeros are valid.
         let is_wiped: bool = unsafe {
             madvise(ptr::from_ref(&LIVE).cast_mut().cast(), size_of::<Live>(), Advice::LinuxWipeOnFork)
         }
         .is_ok();
-        let is_fit: bool = is_wiped && glibc::find_tid() && thread::watch_exits();
+        let is_fit: bool = is_wiped && gate() & YIELDING == 0 && glibc::find_tid() && thread::watch_exits();
         if !is_fit {
             settings = Settings::default();
         }
-        // SAFETY: the handler is async-signal-safe, and this library is never unloaded.
-        unsafe { libc::pthread_atfork(None, None, Some(forked)) };
+        // SAFETY: the handlers are async-signal-safe, and this library is never unloaded.
+        unsafe { libc::pthread_atfork(Some(masks::before_fork), Some(masks::after_fork), Some(forked)) };
         LIVE.pid.store(kernel::pid(), Relaxed);
         let _ = CONFIG.set(Config { settings, page });
 

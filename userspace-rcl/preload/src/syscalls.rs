@@ -5,7 +5,7 @@ use std::ffi::{c_int, c_long, c_uint};
 use crate::delegation::{self, Reason};
 use crate::glibc::{self, originals};
 use crate::kernel::{self, Action, PR_SET_SYSCALL_USER_DISPATCH};
-use crate::signals;
+use crate::{masks, signals};
 
 const ARCH_SET_GS: usize = 0x1001;
 const ARCH_REQ_XCOMP_PERM: usize = 0x1023;
@@ -52,6 +52,8 @@ unsafe extern "C" fn syscall(
                 (c as *mut Action).as_mut().into_iter().for_each(|place| *place = old);
                 0
             })
+        } else if [libc::SYS_sched_getaffinity, libc::SYS_sched_setaffinity].contains(&number) {
+            masks::holding(a as u32, || kernel::call(number, [a, b, c]))
         } else {
             kernel::call(number, [a, b, c, d, e, f])
         }
@@ -66,16 +68,24 @@ fn prepare(number: c_long, first: usize) {
         (libc::CLONE_NEWUSER | libc::CLONE_THREAD | libc::CLONE_SIGHAND | libc::CLONE_VM) as usize;
     match (number, first) {
         // A filter could kill the process for a system call that only this library makes.
-        (libc::SYS_seccomp, 0 | 1) => delegation::bar(),
+        (libc::SYS_seccomp, 0 | 1) => bar(),
         (libc::SYS_prctl, PR_SET_SYSCALL_USER_DISPATCH) => delegation::bar(),
-        (libc::SYS_prctl, _) if first == libc::PR_SET_SECCOMP as usize => delegation::bar(),
+        (libc::SYS_prctl, _) if first == libc::PR_SET_SECCOMP as usize => bar(),
         // This state would have to travel with a section, and does not.
         (libc::SYS_arch_prctl, ARCH_SET_GS | ARCH_REQ_XCOMP_PERM | ARCH_SHSTK_ENABLE) => delegation::bar(),
         (libc::SYS_rseq, _) => delegation::retire(),
         (libc::SYS_unshare, _) if first & ALONE != 0 => delegation::stop_if_alone(),
         (libc::SYS_setns, _) => delegation::stop_if_alone(),
+        (libc::SYS_fork | libc::SYS_clone | libc::SYS_clone3 | libc::SYS_execve | libc::SYS_execveat, _) => {
+            masks::step_out()
+        }
         _ => {}
     }
+}
+
+fn bar() {
+    masks::bar();
+    delegation::bar();
 }
 
 /// Exports glibc's wrappers that do nothing but make the system call.

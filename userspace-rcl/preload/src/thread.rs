@@ -8,8 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::delegation::{self, Client, Reason};
 use crate::profile::Clock;
+use crate::sampler::Sampler;
 
-/// A server reads it too, so nothing here is written on the way there or back. It starts as zeros.
+/// A server reads it too, so only the sampler is written on the way there or back. It starts as zeros.
 #[repr(C, align(64))]
 pub struct Thread {
     /// Whether it has had its one chance to become a client.
@@ -18,6 +19,7 @@ pub struct Thread {
     /// The start and the length of the alternate stack, when a signal last came.
     pub altstack: Cell<(usize, usize)>,
     pub clock: Clock,
+    pub sampler: Sampler,
 }
 
 // Stable Rust has no initial-exec model, and `__tls_get_addr` is slow and may allocate.
@@ -57,7 +59,7 @@ pub fn pointer() -> usize {
 }
 
 impl Thread {
-    /// Has its number and its clock given back when it ends.
+    /// Has its number, its clock and its seat given back when it ends.
     pub fn watch_exit(&self) {
         // SAFETY: the key exists, and its value is never used as a pointer.
         unsafe { libc::pthread_setspecific(EXIT_KEY.load(Relaxed), std::ptr::dangling()) };
@@ -67,6 +69,7 @@ impl Thread {
     pub fn forked(&self) {
         self.forget_client();
         self.clock.forked();
+        self.sampler.forked();
     }
 
     /// Drops a number from the parent's roster.
@@ -85,6 +88,7 @@ pub fn watch_exits() -> bool {
         delegation::come_home(Reason::Wait);
         delegation::retire();
         current().clock.stop();
+        current().sampler.leave();
     }
     let mut key: libc::pthread_key_t = STATIC_KEYS;
     // SAFETY: this library is never unloaded.

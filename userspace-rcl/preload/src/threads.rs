@@ -6,8 +6,8 @@ use libc::{pthread_attr_t, pthread_t};
 
 use crate::glibc::originals;
 use crate::kernel::SIGCANCEL;
-use crate::process::{self, LIVE, PROFILING};
-use crate::{delegation, signals, thread};
+use crate::process::{self, LIVE, PROFILING, SAMPLING};
+use crate::{delegation, masks, signals, thread};
 
 pub type Routine = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
 type Create = unsafe extern "C" fn(*mut pthread_t, *const pthread_attr_t, Routine, *mut c_void) -> c_int;
@@ -35,9 +35,12 @@ unsafe extern "C" fn pthread_create(
     argument: *mut c_void,
 ) -> c_int {
     process::init();
+    if process::settings().sample {
+        process::open_gate(SAMPLING);
+    }
     delegation::start();
     // SAFETY: the program's own arguments are passed on. The box goes to the new thread, if there is one.
-    unsafe {
+    masks::holding(0, || unsafe {
         if process::gate() & PROFILING == 0 {
             return CREATE.get()(thread, attributes, routine, argument);
         }
@@ -47,7 +50,7 @@ unsafe extern "C" fn pthread_create(
             drop(Box::from_raw(start));
         }
         error
-    }
+    })
 }
 
 unsafe extern "C" fn timed(start: *mut c_void) -> *mut c_void {

@@ -1,11 +1,18 @@
 //! The machine's CPUs, and how near they are to each other.
 
+mod affinity;
+pub mod latency;
+pub mod measure;
+mod placement;
 mod sysfs;
 
 use std::cmp::Reverse;
 use std::path::Path;
 
 use anyhow::Result;
+
+pub use affinity::{Mask, WORDS};
+pub use placement::Placement;
 
 /// An online CPU. A core or a cache is named by the lowest CPU number in it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,6 +42,19 @@ pub enum Level {
     Node,
     /// Nothing smaller.
     Machine,
+}
+
+impl Level {
+    /// Typical cycles for a cache line to cross it and come back. Spins are counted in these.
+    pub const fn round_trip(self) -> u64 {
+        match self {
+            Self::Cpu => 0,
+            Self::Core => 100,
+            Self::Llc => 300,
+            Self::Node => 800,
+            Self::Machine => 1200,
+        }
+    }
 }
 
 impl Cpu {
@@ -70,6 +90,34 @@ impl Topology {
         sysfs::read(dir)
     }
 
+    /// Stands in where there is no sysfs: these CPUs are equal cores under one cache.
+    pub fn flat(cpus: &Mask) -> Self {
+        let first: u32 = cpus.cpus().next().unwrap_or(0);
+        Self {
+            cpus: cpus.cpus().map(|id| Cpu { id, core: id, llc: first, node: 0, capacity: 1024 }).collect(),
+            cpu_ids: cpus.cpus().last().map_or(0, |last| last + 1),
+        }
+    }
+
+    /// The part of the machine that this process may use. The main thread's affinity stands for the process's.
+    pub fn usable() -> Self {
+        let allowed: Mask = Mask::of(std::process::id()).unwrap_or_default();
+        Self::read().map_or_else(|_| Self::flat(&allowed), |machine| machine.within(&allowed))
+    }
+
+    /// The part of it that is in `allowed`.
+    pub fn within(&self, allowed: &Mask) -> Self {
+        Self {
+            cpus: self.cpus.iter().filter(|cpu| allowed.has(cpu.id)).copied().collect(),
+            cpu_ids: self.cpu_ids,
+        }
+    }
+
+    /// The smallest level that holds all its CPUs.
+    pub fn span(&self) -> Level {
+        self.cpus.iter().map(|cpu| cpu.level(&self.cpus[0])).max().unwrap_or(Level::Cpu)
+    }
+
     /// Whether any core has more than one CPU online.
     pub fn has_smt(&self) -> bool {
         self.cpus.iter().any(|cpu| cpu.core != cpu.id)
@@ -95,26 +143,6 @@ impl Topology {
         });
         cpus
     }
-
-    /// The `allowed` CPUs, the best for a server first: the fastest, as in ACS, and one of each core before
-    /// any sibling. Equals are counted down from the last, since CPU 0 tends to get the interrupts, after
-    /// skipping `rotation` of them.
-    pub fn for_servers(&self, allowed: &[u32], rotation: usize) -> Vec<u32> {
-        let mut cpus: Vec<Cpu> =
-            self.cpus.iter().rev().filter(|cpu| allowed.contains(&cpu.id)).copied().collect();
-        let all: Vec<Cpu> = cpus.clone();
-        let rank = |cpu: &Cpu| {
-            (
-                all.iter().filter(|other| other.core == cpu.core && other.id > cpu.id).count(),
-                Reverse(cpu.capacity),
-            )
-        };
-        cpus.sort_by_cached_key(rank);
-        for equals in cpus.chunk_by_mut(|a, b| rank(a) == rank(b)) {
-            equals.rotate_left(rotation % equals.len());
-        }
-        cpus.iter().map(|cpu| cpu.id).collect()
-    }
 }
 
 #[cfg(test)]
@@ -128,19 +156,6 @@ mod tests {
         let topology = Topology { cpus: (0..16).map(cpu).collect(), cpu_ids: 16 };
         let order: Vec<u32> = topology.nearest(&cpu(6)).iter().map(|cpu| cpu.id).collect();
         assert_eq!(order, [6, 14, 7, 15, 12, 13, 4, 5, 8, 9, 0, 1, 10, 11, 2, 3]);
-    }
-
-    #[test]
-    fn servers_take_whole_fast_cores_first() {
-        // Two fast cores with two CPUs each, and two slow ones.
-        let cpu = |id| match id {
-            0..4 => Cpu { id, core: id / 2 * 2, llc: 0, node: 0, capacity: 1024 },
-            _ => Cpu { id, core: id, llc: 0, node: 0, capacity: 600 },
-        };
-        let topology = Topology { cpus: (0..6).map(cpu).collect(), cpu_ids: 6 };
-        assert_eq!(topology.for_servers(&[0, 1, 2, 3, 4, 5], 0), [3, 1, 5, 4, 2, 0]);
-        assert_eq!(topology.for_servers(&[0, 1, 2, 3, 4, 5], 1)[..2], [1, 3]);
-        assert_eq!(topology.for_servers(&[0, 5], 7), [0, 5]);
     }
 
     #[test]

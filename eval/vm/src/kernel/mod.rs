@@ -10,6 +10,7 @@ mod tool;
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -20,26 +21,35 @@ pub use series::Series;
 
 /// The series that is booted when none is named.
 pub const DEFAULT: &str = "6.18";
+/// The name of 6.12 with the patch of `kernel-patch/linux`.
+pub const PATCHED: &str = "patched";
 /// The cache's folder for images.
 const FOLDER: &str = "kernels";
 
-/// Returns the image for `choice`, which is a series such as `6.18` or the path of an image.
+/// Returns the image for `choice`, which is a series such as `6.18`, [`PATCHED`] or the path of an image.
 /// Fetching a series for the first time is announced on standard error.
 pub fn resolve(choice: &OsStr) -> Result<PathBuf> {
     if let Some(series) = choice.to_str().and_then(Series::parse) {
-        return provide(series);
+        return provide(series, false);
+    }
+    if choice.to_str().is_some_and(|name| name.trim().eq_ignore_ascii_case(PATCHED)) {
+        return provide(Series::FIRST, true);
     }
     let path = Path::new(choice);
     ensure!(
         path.is_file(),
-        "{path:?} is neither a kernel series nor a file; give a series such as {DEFAULT}, or a bzImage"
+        "{path:?} is neither a kernel series nor a file; give a series such as {DEFAULT}, `{PATCHED}` or a bzImage"
     );
     Ok(path.to_owned())
 }
 
 /// The image of `series`, if it has been fetched.
 pub fn cached(series: Series) -> Option<PathBuf> {
-    Some(cache::location().ok()?.join(FOLDER).join(file_name(series))).filter(|image| image.is_file())
+    image_named(&series.to_string())
+}
+
+fn image_named(name: &str) -> Option<PathBuf> {
+    Some(cache::location().ok()?.join(FOLDER).join(format!("vmlinuz-{name}"))).filter(|image| image.is_file())
 }
 
 /// The configuration that lies beside `image`, named as in `/boot`.
@@ -48,17 +58,17 @@ pub(crate) fn config_of(image: &Path) -> Option<PathBuf> {
     image.with_file_name(format!("config{suffix}")).canonicalize().ok()
 }
 
-fn file_name(series: Series) -> String {
-    format!("vmlinuz-{series}")
-}
-
-fn provide(series: Series) -> Result<PathBuf> {
+fn provide(series: Series, is_patched: bool) -> Result<PathBuf> {
     ensure!(series >= Series::FIRST, "Linux {series} has no sched_ext; choose {} or later", Series::FIRST);
-    if let Some(image) = cached(series) {
+    // A changed patch gets a new image.
+    let patch: u64 = BuildHasherDefault::<DefaultHasher>::default().hash_one(source::PATCH);
+    let name: String =
+        if is_patched { format!("{series}-{PATCHED}-{patch:016x}") } else { series.to_string() };
+    if let Some(image) = image_named(&name) {
         return Ok(image);
     }
     let dir: PathBuf = cache::create(FOLDER)?;
-    let image: PathBuf = dir.join(file_name(series));
+    let image: PathBuf = dir.join(format!("vmlinuz-{name}"));
     let lock = File::create(dir.join(format!("lock-{series}"))).with_context(|| {
         format!("cannot write to {}; set FUTEXD_CACHE to a folder that you can write to", dir.display())
     })?;
@@ -69,8 +79,8 @@ fn provide(series: Series) -> Result<PathBuf> {
         let work: PathBuf = dir.join(format!("work-{series}"));
         let _ = fs::remove_dir_all(&work);
         fs::create_dir(&work)?;
-        let fetched: Result<()> = fetch(series, &work).and_then(|(new_image, config)| {
-            config.map(|config| fs::rename(config, dir.join(format!("config-{series}")))).transpose()?;
+        let fetched: Result<()> = fetch(series, is_patched, &work).and_then(|(new_image, config)| {
+            config.map(|config| fs::rename(config, dir.join(format!("config-{name}")))).transpose()?;
             Ok(fs::rename(new_image, &image)?)
         });
         let _ = fs::remove_dir_all(&work);
@@ -80,11 +90,11 @@ fn provide(series: Series) -> Result<PathBuf> {
 }
 
 /// Produces an image of `series` and its configuration, somewhere below `work`.
-fn fetch(series: Series, work: &Path) -> Result<(PathBuf, Option<PathBuf>)> {
+fn fetch(series: Series, is_patched: bool, work: &Path) -> Result<(PathBuf, Option<PathBuf>)> {
     let archive = Archive::open(work)?;
     let packages: Vec<String> = archive.packages("linux-")?;
     let source_package: String = format!("linux-source-{series}");
-    if let Some(package) = series.newest_image(&packages) {
+    if let Some(package) = series.newest_image(&packages).filter(|_| !is_patched) {
         eprintln!("futexd: downloading {package}");
         // Where the image has a package to itself, the configuration is in another, which Debian does
         // not keep for as long.
@@ -98,7 +108,7 @@ fn fetch(series: Series, work: &Path) -> Result<(PathBuf, Option<PathBuf>)> {
     } else if packages.contains(&source_package) {
         source::check_tools()?;
         eprintln!("futexd: building Linux {series} from {source_package}, which takes minutes");
-        source::build(&archive.unpack(&[&source_package])?, &source_package)
+        source::build(&archive.unpack(&[&source_package])?, &source_package, is_patched)
             .map(|(image, config)| (image, Some(config)))
     } else {
         let offered: Vec<String> = Series::offered(&packages).iter().map(Series::to_string).collect();

@@ -10,10 +10,14 @@ use super::tool;
 
 /// What is switched on, on top of `allnoconfig`.
 const CONFIG: &str = include_str!("guest.config");
+/// The patch of `kernel-patch/linux`, and the option that it adds.
+pub const PATCH: &str =
+    include_str!("../../../../kernel-patch/linux/0001-futex-Add-opt-in-wakeups-on-the-waker-s-CPU.patch");
+const PATCH_CONFIG: &str = "CONFIG_FUTEX_AFFINE=y\n";
 
 /// Fails, before anything is downloaded, if a build tool is missing.
 pub fn check_tools() -> Result<()> {
-    let missing: Vec<&str> = ["make", "gcc", "flex", "bison", "bc", "pahole", "xz"]
+    let missing: Vec<&str> = ["make", "gcc", "flex", "bison", "bc", "pahole", "xz", "patch"]
         .into_iter()
         .filter(|program| which::which(program).is_err())
         .collect();
@@ -22,7 +26,7 @@ pub fn check_tools() -> Result<()> {
 }
 
 /// Builds the source in the unpacked `package` at `dir`, and returns the image and its configuration.
-pub fn build(dir: &Path, package: &str) -> Result<(PathBuf, PathBuf)> {
+pub fn build(dir: &Path, package: &str, is_patched: bool) -> Result<(PathBuf, PathBuf)> {
     tool::run(Command::new("tar").args(["-xf", &format!("usr/src/{package}.tar.xz")]).current_dir(dir))?;
     let tree: PathBuf = dir.join(package);
     // An outer `make` must not pass its options or its job server down.
@@ -30,11 +34,16 @@ pub fn build(dir: &Path, package: &str) -> Result<(PathBuf, PathBuf)> {
         tool::run(Command::new("make").args(arguments).current_dir(&tree).env_remove("MAKEFLAGS"))
     };
 
-    fs::write(tree.join("guest.config"), CONFIG)?;
+    if is_patched {
+        fs::write(tree.join("futexd.patch"), PATCH)?;
+        tool::run(Command::new("patch").args(["-p1", "--batch", "-i", "futexd.patch"]).current_dir(&tree))?;
+    }
+    let options: String = [CONFIG, if is_patched { PATCH_CONFIG } else { "" }].concat();
+    fs::write(tree.join("guest.config"), &options)?;
     make(&["KCONFIG_ALLCONFIG=guest.config", "allnoconfig"])?;
     // Kconfig silently drops an option whose dependencies are not met.
     let config: String = fs::read_to_string(tree.join(".config"))?;
-    let dropped: Vec<&str> = CONFIG
+    let dropped: Vec<&str> = options
         .lines()
         .filter(|wanted| wanted.starts_with("CONFIG_") && !config.lines().any(|line| line == *wanted))
         .collect();

@@ -4,9 +4,10 @@ use std::time::Duration;
 use super::Word;
 use crate::sys::{self, AtomicU32, AtomicU64, fence};
 
-/// Cycles of spinning before a sleep: about what a sleep and a wake-up cost, or hardly any.
-const LONG_SPIN: u64 = 8_000;
-const SHORT_SPIN: u64 = 256;
+/// A waiter spins for about what a sleep and a wake-up cost, which is these cycles and these round trips
+/// of a cache line. While that does not pay, it spins for one round trip.
+const SLEEP_CYCLES: u64 = 5_000;
+const SLEEP_ROUND_TRIPS: u64 = 10;
 /// Contended acquisitions between decisions. If over 30% of them slept, spinning does not pay, and the
 /// next `SHORT_PERIODS` periods do without.
 const PERIOD: u32 = 256;
@@ -55,15 +56,16 @@ fn name(word: &Word) -> u64 {
 }
 
 impl Lobby {
-    /// Takes a word that was held a moment ago.
-    pub fn lock(&self, word: &Word) -> Won {
-        let won: Won = if self.spin(word) { Won::Spinning } else { self.sleep(word) };
+    /// Takes a word that was held a moment ago. `round_trip` is in cycles.
+    pub fn lock(&self, word: &Word, round_trip: u64) -> Won {
+        let won: Won = if self.spin(word, round_trip) { Won::Spinning } else { self.sleep(word) };
         self.adapt(won);
         won
     }
 
-    fn spin(&self, word: &Word) -> bool {
-        let limit: u64 = if self.short_periods.load(Relaxed) == 0 { LONG_SPIN } else { SHORT_SPIN };
+    fn spin(&self, word: &Word, round_trip: u64) -> bool {
+        let pays: bool = self.short_periods.load(Relaxed) == 0;
+        let limit: u64 = if pays { SLEEP_CYCLES + SLEEP_ROUND_TRIPS * round_trip } else { round_trip };
         let is_known: bool = self.spinner.compare_exchange(0, name(word), Relaxed, Relaxed).is_ok();
         let has_won: bool = sys::spin(limit, || word.is_free() && word.try_lock());
         // Acquire pairs with `unlock`, so the mark comes after the release that wiped the old one. A loser

@@ -47,7 +47,8 @@ pub fn start() {
 
 fn hire(settings: Settings) -> Result<(), Event> {
     let threads: &AtomicU32 = thread_count().filter(|_| machine_is_fit()).ok_or(Event::Unfit)?;
-    let cpus: Vec<u32> = placement::candidates(kernel::pid() as usize);
+    let machine: placement::Candidates = placement::candidates(kernel::pid() as usize);
+    let cpus: &[u32] = &machine.cpus;
     let wanted: usize = settings.servers.unwrap_or(placement::default_servers(cpus.len())).min(MAX_SERVERS);
     if wanted == 0 {
         return Err(Event::OneCpu);
@@ -58,7 +59,7 @@ fn hire(settings: Settings) -> Result<(), Event> {
     thread::current().forget_client();
 
     let hired: usize =
-        LIVE.servers.iter().zip(&cpus).take(wanted).take_while(|(server, cpu)| spawn(server, **cpu)).count();
+        LIVE.servers.iter().zip(cpus).take(wanted).take_while(|(server, cpu)| spawn(server, **cpu)).count();
     if hired == 0 {
         return Err(Event::Unfit);
     }
@@ -66,7 +67,7 @@ fn hire(settings: Settings) -> Result<(), Event> {
     threads.fetch_sub(hired as u32, Relaxed);
     signals::wrap_existing();
     for server in &LIVE.servers[..hired] {
-        server.board.open(cpus.len());
+        server.board.open(&machine);
         sys::wake(&server.tid, 1);
         process::count(Event::Server);
     }

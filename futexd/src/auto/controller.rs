@@ -1,0 +1,218 @@
+//! Chooses a remedy for one process, from its progress alone. It makes no system call.
+//!
+//! One remedy is *kept*. Now and then another has a short trial, and is kept instead if it is clearly
+//! faster. Trials are paid for from a budget, which grows with time and with what has been gained. So what
+//! they can cost is bounded, however noisy the program is.
+
+use std::collections::BTreeMap;
+
+use super::remedy::Remedy;
+use super::tally::Tally;
+
+/// All times are in seconds. These are the lengths of a reading: in a trial, and between trials.
+pub const GLANCE: f64 = 0.003;
+const WATCH: f64 = 0.012;
+/// A trial that is still undecided after this long ends. A kept remedy is judged on its last `MEMORY`.
+const LONGEST_TRIAL: f64 = 0.012;
+const MEMORY: f64 = 0.060;
+
+/// A trial ends at once if it is this much faster or slower than what is kept.
+const CLEAR_WIN: f64 = 1.4;
+const CLEAR_LOSS: f64 = 0.85;
+/// At its end a remedy must be this much faster. Leaving the process alone wins a tie.
+const MARGIN: f64 = 1.12;
+const TIE: f64 = 0.95;
+/// A change of rate by this factor, in two readings in a row, is a new phase.
+const SHIFT: f64 = 1.8;
+
+/// The wait before a candidate's next trial grows by this factor each time, from the first to the longest.
+const BACKOFF: f64 = 4.0;
+const FIRST_WAIT: f64 = 0.040;
+const LONGEST_WAIT: f64 = 16.0;
+
+/// The budget starts at the first and never exceeds the second. A new phase may overdraw it by the third.
+const ALLOWANCE: f64 = 0.006;
+const SAVINGS: f64 = 0.030;
+const OVERDRAFT: f64 = 0.010;
+/// It grows by these shares of all time, and of the time that has been saved.
+const INCOME: f64 = 0.004;
+const COMMISSION: f64 = 0.02;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum State {
+    /// The next reading is the first of the kept remedy, or tells whether the phase has changed.
+    Unsure,
+    Steady,
+    Trial(Remedy),
+}
+
+/// When a candidate may next be tried.
+#[derive(Debug, Clone, Copy, Default)]
+struct Turn {
+    due: f64,
+    wait: f64,
+}
+
+/// What a remedy has shown, over the whole run.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Record {
+    pub trials: u64,
+    pub wins: u64,
+    /// The time that it was in force, and how long the same work would have taken if left alone.
+    pub seconds: f64,
+    pub worth: f64,
+}
+
+#[derive(Debug)]
+pub struct Controller {
+    state: State,
+    kept: Remedy,
+    /// The latest progress: under the kept remedy, in this trial, and while left alone.
+    steady: Tally,
+    trial: Tally,
+    alone: Tally,
+    now: f64,
+    budget: f64,
+    /// Whether no trial has been made in this phase.
+    is_fresh: bool,
+    turns: BTreeMap<Remedy, Turn>,
+    pub records: BTreeMap<Remedy, Record>,
+}
+
+impl Default for Controller {
+    fn default() -> Self {
+        Self {
+            state: State::Steady,
+            kept: Remedy::Alone,
+            steady: Tally::default(),
+            trial: Tally::default(),
+            alone: Tally::default(),
+            now: 0.0,
+            budget: ALLOWANCE,
+            is_fresh: true,
+            turns: BTreeMap::new(),
+            records: BTreeMap::new(),
+        }
+    }
+}
+
+impl Controller {
+    /// What should be in force now.
+    pub fn remedy(&self) -> Remedy {
+        if let State::Trial(remedy) = self.state { remedy } else { self.kept }
+    }
+
+    pub fn kept(&self) -> Remedy {
+        self.kept
+    }
+
+    /// How long the next reading should be.
+    pub fn interval(&self) -> f64 {
+        if self.state == State::Steady { WATCH } else { GLANCE }
+    }
+
+    /// Takes a reading that says nothing of the remedy, because it was being put in force meanwhile.
+    pub fn pass(&mut self, reading: &Tally) {
+        self.now += reading.seconds;
+        if self.state != State::Steady {
+            self.budget -= reading.seconds * (1.0 - reading.rate() / self.steady.rate()).max(0.0);
+        }
+    }
+
+    /// Takes a reading under [`remedy`](Self::remedy). `offers` are the other candidates that make sense for
+    /// the process as it was last seen alone, the likeliest first.
+    pub fn observe(&mut self, reading: &Tally, offers: &[Remedy]) {
+        self.now += reading.seconds;
+        match self.state {
+            State::Trial(remedy) => self.judge(remedy, reading),
+            State::Steady if self.has_shifted(reading) => self.state = State::Unsure,
+            State::Unsure | State::Steady => {
+                if self.has_shifted(reading) {
+                    (self.steady, self.is_fresh) = (Tally::default(), true);
+                    self.turns.clear();
+                }
+                self.state = State::Steady;
+                self.keep(reading);
+                self.start_trial(offers);
+            }
+        }
+    }
+
+    fn has_shifted(&self, reading: &Tally) -> bool {
+        !(1.0 / SHIFT..SHIFT).contains(&(reading.rate() / self.steady.rate()))
+    }
+
+    fn keep(&mut self, reading: &Tally) {
+        self.steady.absorb(reading, MEMORY);
+        if self.kept == Remedy::Alone {
+            self.alone = self.steady.clone();
+        }
+        // In a new phase the old baseline means nothing.
+        let speed: f64 = if self.is_fresh { 1.0 } else { self.steady.speed_over(&self.alone) };
+        self.credit(self.kept, reading.seconds, speed);
+        let income: f64 = reading.seconds * (INCOME + COMMISSION * (speed.min(8.0) - 1.0).max(0.0));
+        self.budget = SAVINGS.min(self.budget + income);
+    }
+
+    fn start_trial(&mut self, offers: &[Remedy]) {
+        let is_due = |remedy: &Remedy| self.turns.get(remedy).is_none_or(|turn| turn.due <= self.now);
+        let is_in_doubt: bool = self.is_fresh || self.steady.speed_over(&self.alone) < 1.0;
+        let challenger: Option<Remedy> = if self.kept != Remedy::Alone && is_in_doubt {
+            // Going back is always allowed.
+            Some(Remedy::Alone)
+        } else if self.budget > if self.is_fresh { -OVERDRAFT } else { 0.0 } {
+            [Remedy::Alone].iter().chain(offers).copied().filter(|remedy| *remedy != self.kept).find(is_due)
+        } else {
+            None
+        };
+        if let Some(remedy) = challenger {
+            (self.state, self.trial) = (State::Trial(remedy), Tally::default());
+            self.records.entry(remedy).or_default().trials += 1;
+        }
+    }
+
+    fn judge(&mut self, challenger: Remedy, reading: &Tally) {
+        self.trial.absorb(reading, f64::MAX);
+        if challenger == Remedy::Alone {
+            self.alone = self.trial.clone();
+        }
+        let speed: f64 = self.trial.speed_over(&self.alone);
+        let gain: f64 = speed / self.steady.speed_over(&self.alone);
+        let is_over: bool = self.trial.seconds >= LONGEST_TRIAL || !(CLEAR_LOSS..CLEAR_WIN).contains(&gain);
+        if !is_over {
+            return;
+        }
+        self.credit(challenger, self.trial.seconds, speed);
+        self.put_off(challenger);
+        // What a new phase has overturned says nothing of the other candidates.
+        self.is_fresh &= challenger == Remedy::Alone && gain >= TIE;
+        self.state = State::Steady;
+        if gain < if challenger == Remedy::Alone { TIE } else { MARGIN } {
+            // Even a trial that loses little may have delayed a request.
+            self.budget -= self.trial.seconds * (1.0 - gain).max(0.5);
+            return;
+        }
+        self.records.entry(challenger).or_default().wins += 1;
+        if challenger != Remedy::Alone {
+            // The win may have been luck, so it is checked soon.
+            self.turns.remove(&Remedy::Alone);
+        }
+        self.put_off(self.kept);
+        (self.kept, self.steady) = (challenger, self.trial.clone());
+    }
+
+    fn put_off(&mut self, remedy: Remedy) {
+        let turn: &mut Turn = self.turns.entry(remedy).or_default();
+        turn.wait = (turn.wait * BACKOFF).clamp(FIRST_WAIT, LONGEST_WAIT);
+        turn.due = self.now + turn.wait;
+    }
+
+    fn credit(&mut self, remedy: Remedy, seconds: f64, speed: f64) {
+        let record: &mut Record = self.records.entry(remedy).or_default();
+        record.seconds += seconds;
+        record.worth += seconds * speed;
+    }
+}
+
+#[cfg(test)]
+mod tests;

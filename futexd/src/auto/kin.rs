@@ -1,0 +1,28 @@
+//! Checks what a seat claims. Any process of the command can write any seat, and one in a PID namespace of
+//! its own writes numbers that mean other processes here.
+
+use procfs::FromRead;
+use procfs::process::Stat;
+
+/// Whether `pid` descends from this process.
+pub fn is_descendant(pid: u32) -> bool {
+    let parent = |pid: &u32| Some(Stat::from_file(format!("/proc/{pid}/stat")).ok()?.ppid as u32);
+    // This fails too if /proc belongs to another PID namespace.
+    std::fs::read_link("/proc/self").is_ok_and(|link| link.as_os_str() == &*std::process::id().to_string())
+        && std::iter::successors(parent(&pid), parent)
+            .take(4096)
+            .any(|ancestor| ancestor == std::process::id())
+}
+
+/// Whether `tid` is a thread of `pid`, and has no seccomp filter that futexd lacks. Such a filter could kill it
+/// for taking its own mask back.
+pub fn may_move(pid: u32, tid: u32) -> bool {
+    static OWN: std::sync::LazyLock<Option<String>> =
+        std::sync::LazyLock::new(|| seccomp("/proc/self/status"));
+    seccomp(&format!("/proc/{pid}/task/{tid}/status")).is_some_and(|theirs| Some(theirs) == *OWN)
+}
+
+fn seccomp(status: &str) -> Option<String> {
+    let status: Vec<u8> = std::fs::read(status).ok()?;
+    Some(String::from_utf8_lossy(&status).lines().filter(|line| line.starts_with("Seccomp")).collect())
+}

@@ -1,0 +1,219 @@
+//! `auto`: watches each process's lock acquisitions, tries remedies on it, and keeps what helps.
+//!
+//! To follow one decision, read `census.rs`, `offers.rs` and `controller.rs`.
+
+mod census;
+mod controller;
+mod kin;
+mod log;
+mod offers;
+mod remedy;
+mod subject;
+mod tally;
+mod verdict;
+mod waker;
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use futexd_link::seats::Seats;
+use futexd_link::{Event, Page, Policy};
+use futexd_migrate::affinity::{self, Gatherer};
+use futexd_topology::{Level, Mask, Topology};
+
+use crate::escort::Backend;
+use crate::output::say;
+use census::{Census, Reading};
+use controller::GLANCE;
+pub use offers::CPUS_FOR_RCL;
+use remedy::Remedy;
+use subject::Subject;
+pub use verdict::AutoStats;
+use verdict::Verdict;
+use waker::Waker;
+pub use waker::scx_is_harmless;
+
+/// While no process is lock-bound, the time between looks grows with the lull, up to this.
+const LONGEST_NAP: Duration = Duration::from_millis(25);
+
+/// What may be done.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    Everything,
+    /// Gathering, where a trial favours it.
+    Gathering,
+    /// Gathering on one CPU, for any lock-bound process.
+    AlwaysGathering,
+}
+
+/// What came of it.
+pub struct Outcome {
+    pub summary: String,
+    pub backend: Option<Backend>,
+    pub auto: AutoStats,
+    pub affinity: affinity::Stats,
+    pub migrate: futexd_migrate::Stats,
+}
+
+pub struct Pilot {
+    scope: Scope,
+    page: &'static Page,
+    census: Census,
+    subjects: BTreeMap<u32, Subject>,
+    /// These two wait for a process to be lock-bound, which keeps start-up short.
+    machine: Option<Topology>,
+    gatherer: Option<Gatherer>,
+    waker: Waker,
+    verdict: Verdict,
+    lull_since: Instant,
+    next_look: Instant,
+    log: Option<File>,
+}
+
+impl Pilot {
+    /// Each reading is written to `log`.
+    pub fn new(page: &'static Page, scope: Scope, log: Option<File>) -> Self {
+        Self {
+            scope,
+            page,
+            census: Census::new(&page.seats),
+            subjects: BTreeMap::new(),
+            machine: None,
+            gatherer: None,
+            waker: Waker::default(),
+            verdict: Verdict::default(),
+            lull_since: Instant::now(),
+            next_look: Instant::now(),
+            log,
+        }
+    }
+
+    /// Does what is due, and returns the time until more is.
+    pub fn poll(&mut self) -> Duration {
+        if self.next_look <= Instant::now() {
+            self.next_look = self.look();
+        }
+        self.next_look.saturating_duration_since(Instant::now())
+    }
+
+    fn look(&mut self) -> Instant {
+        let readings: BTreeMap<u32, Reading> = self.census.take();
+        let now = Instant::now();
+        let mut earlier: BTreeMap<u32, Subject> = std::mem::take(&mut self.subjects);
+        for (pid, reading) in readings {
+            let mut subject: Subject = earlier.remove(&pid).unwrap_or_else(|| Subject::new(pid));
+            self.steer(pid, &mut subject, &reading);
+            self.subjects.insert(pid, subject);
+        }
+        earlier.into_iter().for_each(|(pid, subject)| self.dismiss(pid, &subject));
+        self.waker.poll();
+        match self.subjects.values().filter_map(Subject::interval).min() {
+            Some(interval) => {
+                self.lull_since = now;
+                now + interval
+            }
+            None => now + ((now - self.lull_since) / 8).clamp(Duration::from_secs_f64(GLANCE), LONGEST_NAP),
+        }
+    }
+
+    fn steer(&mut self, pid: u32, subject: &mut Subject, reading: &Reading) {
+        let was_settling: bool = std::mem::take(&mut subject.is_settling);
+        if was_settling {
+            subject.controller.pass(&reading.tally);
+        } else {
+            if subject.in_force == Remedy::Alone && subject.needs_review(reading) {
+                self.review(subject, reading);
+            }
+            self.log.iter_mut().for_each(|file| log::write(file, pid, subject.in_force, reading));
+            let offers: &[Remedy] = if self.scope == Scope::AlwaysGathering { &[] } else { &subject.offers };
+            subject.controller.observe(&reading.tally, offers);
+        }
+        let wanted: Remedy = match self.scope {
+            Scope::AlwaysGathering if !subject.offers.is_empty() => Remedy::Gather(Level::Cpu),
+            _ => subject.controller.remedy(),
+        };
+        let before: Remedy = std::mem::replace(&mut subject.in_force, wanted);
+        if let (Remedy::Gather(_), Some(gatherer)) = (before, &mut self.gatherer)
+            && before != wanted
+        {
+            gatherer.release(pid);
+            if subject.controller.kept() != before {
+                gatherer.rotate();
+            }
+        }
+        let has_moved: bool = self.enforce(pid, wanted, reading);
+        subject.is_settling = before != wanted || has_moved && !was_settling;
+    }
+
+    fn review(&mut self, subject: &mut Subject, reading: &Reading) {
+        if self.machine.is_none() {
+            self.survey();
+        }
+        let tries_all: bool = self.scope == Scope::Everything;
+        let can_place_wakes: bool = tries_all && self.waker.is_available(subject.bound_for());
+        let Some(machine) = &self.machine else { return };
+        subject.review(reading, machine, self.page.total(Event::Server) != 0, can_place_wakes);
+        let can_gather: bool = self.gatherer.is_some();
+        subject
+            .offers
+            .retain(|remedy| if matches!(remedy, Remedy::Gather(_)) { can_gather } else { tries_all });
+    }
+
+    fn survey(&mut self) {
+        let machine: Topology =
+            Topology::read().unwrap_or_else(|_| Topology::flat(&Mask::of(0).unwrap_or_default()));
+        self.page
+            .round_trip
+            .store(machine.within(&Mask::of(0).unwrap_or_default()).span().round_trip(), Relaxed);
+        self.gatherer = Gatherer::new(&self.page.seats, machine.clone())
+            .inspect_err(|error| {
+                say(format_args!("cannot gather threads: {error}; raise the limit on processes"))
+            })
+            .ok();
+        self.machine = Some(machine);
+    }
+
+    /// Brings new threads under `remedy` too. Returns whether one had to be moved.
+    fn enforce(&mut self, pid: u32, remedy: Remedy, reading: &Reading) -> bool {
+        let policy: Policy = match remedy {
+            Remedy::Spin => Policy::Mutexee,
+            Remedy::Delegate => Policy::Rcl,
+            _ => Policy::None,
+        };
+        let seats = reading.threads.iter().map(|thread| self.page.seats.get(Seats::number(thread.tid)));
+        seats.filter(|seat| seat.policy() != policy).for_each(|seat| seat.set_policy(policy));
+        self.waker.set(pid, remedy == Remedy::Wake);
+        match (remedy, &mut self.gatherer) {
+            (Remedy::Gather(level), Some(gatherer)) => {
+                gatherer.tend(pid, &reading.threads, level, |tid| kin::may_move(pid, tid))
+            }
+            _ => false,
+        }
+    }
+
+    fn dismiss(&mut self, pid: u32, subject: &Subject) {
+        self.gatherer.iter_mut().for_each(|gatherer| gatherer.release(pid));
+        self.waker.set(pid, false);
+        self.verdict.add(&subject.controller.records);
+    }
+
+    /// Leaves whatever lives on as it would be without futexd.
+    pub fn stop(mut self) -> Outcome {
+        std::mem::take(&mut self.subjects).into_iter().for_each(|(pid, subject)| self.dismiss(pid, &subject));
+        self.page.seats.listed().for_each(|number| self.page.seats.get(number).set_policy(Policy::None));
+        let affinity: affinity::Stats = self.gatherer.as_ref().map(Gatherer::stats).unwrap_or_default();
+        let backend: Option<Backend> = match self.verdict.choice() {
+            _ if self.scope != Scope::Everything => Some(Backend::Affinity),
+            Remedy::Gather(_) => Some(Backend::Affinity),
+            Remedy::Wake => self.waker.backend(),
+            _ => None,
+        };
+        let summary: String = match self.scope {
+            Scope::AlwaysGathering => format!("gathered {} threads, without a trial", affinity.most_threads),
+            _ => self.verdict.to_string(),
+        };
+        Outcome { summary, backend, auto: self.verdict.stats(), affinity, migrate: self.waker.stats() }
+    }
+}

@@ -1,0 +1,110 @@
+//! One process of the command, and what is known of it.
+
+use std::time::{Duration, Instant};
+
+use futexd_topology::{Mask, Topology};
+use nix::time::clock_getcpuclockid;
+use nix::unistd::Pid;
+
+use super::census::Reading;
+use super::controller::Controller;
+use super::offers::{self, CPUS_FOR_RCL, Circumstances};
+use super::remedy::Remedy;
+
+/// Seconds after which the offers to a process that is still lock-bound are worked out again.
+const REVIEW: f64 = 0.1;
+
+pub struct Subject {
+    pid: u32,
+    pub controller: Controller,
+    /// What has been put in force.
+    pub in_force: Remedy,
+    /// Whether that happened during the reading in progress.
+    pub is_settling: bool,
+    pub offers: Vec<Remedy>,
+    /// Whether it descends from futexd. That is not asked until it matters.
+    is_kin: Option<bool>,
+    /// When it first became lock-bound.
+    bound_at: Option<Instant>,
+    /// When the offers were made, and its CPU time then.
+    reviewed: Option<(Instant, f64)>,
+}
+
+impl Subject {
+    pub fn new(pid: u32) -> Self {
+        Self {
+            pid,
+            controller: Controller::default(),
+            in_force: Remedy::Alone,
+            is_settling: false,
+            offers: Vec::new(),
+            is_kin: None,
+            bound_at: None,
+            reviewed: None,
+        }
+    }
+
+    /// Takes a reading while it is left alone, and returns whether it is due for a [`review`](Self::review).
+    pub fn needs_review(&mut self, reading: &Reading) -> bool {
+        let pid: u32 = self.pid;
+        if !offers::is_lock_bound(reading)
+            || !*self.is_kin.get_or_insert_with(|| super::kin::is_descendant(pid))
+        {
+            self.offers.clear();
+            self.reviewed = None;
+            return false;
+        }
+        self.bound_at.get_or_insert_with(Instant::now);
+        // The first review cannot know how busy it is.
+        let is_stale =
+            |(then, _): (Instant, f64)| then.elapsed().as_secs_f64() > REVIEW.min(self.bound_for() / 2.0);
+        self.offers.is_empty() || self.reviewed.is_none_or(is_stale)
+    }
+
+    /// How long its next reading should be, unless there is nothing to do for it.
+    pub fn interval(&self) -> Option<Duration> {
+        let seconds: f64 = if self.is_settling { 0.0 } else { self.controller.interval() };
+        (self.is_settling || self.in_force != Remedy::Alone || !self.offers.is_empty())
+            .then(|| Duration::from_secs_f64(seconds))
+    }
+
+    /// Seconds since it first became lock-bound.
+    pub fn bound_for(&self) -> f64 {
+        self.bound_at.map_or(0.0, |then| then.elapsed().as_secs_f64())
+    }
+
+    /// Works out its offers.
+    pub fn review(
+        &mut self,
+        reading: &Reading,
+        machine: &Topology,
+        has_servers: bool,
+        can_place_wakes: bool,
+    ) {
+        let masks = reading
+            .threads
+            .iter()
+            .filter(|thread| thread.is_hot)
+            .filter_map(|thread| Mask::of(thread.tid).ok());
+        let usable: &Topology = &machine.within(&masks.max_by_key(Mask::count).unwrap_or_default());
+        let cpu_time = clock_getcpuclockid(Pid::from_raw(self.pid as i32)).and_then(|clock| clock.now());
+        let cpu_time: f64 = cpu_time.map_or(0.0, |time| Duration::from(time).as_secs_f64());
+        let busy_cpus: f64 = match self.reviewed.replace((Instant::now(), cpu_time)) {
+            Some((then, before)) => (cpu_time - before) / then.elapsed().as_secs_f64(),
+            None => f64::MAX,
+        };
+        let circumstances = Circumstances {
+            usable,
+            busy_cpus: busy_cpus.min(usable.cpus.len() as f64),
+            can_spare_a_cpu: has_servers && usable.cpus.len() >= CPUS_FOR_RCL && has_idle_cpu(machine),
+            can_place_wakes,
+        };
+        self.offers = offers::offers(reading, &circumstances);
+    }
+}
+
+/// The count includes futexd, which is about to sleep.
+fn has_idle_cpu(machine: &Topology) -> bool {
+    <procfs::LoadAverage as procfs::Current>::current()
+        .is_ok_and(|load| load.cur as usize <= machine.cpus.len())
+}

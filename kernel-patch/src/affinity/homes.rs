@@ -1,0 +1,61 @@
+//! Gives each group CPUs of its own.
+
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+use futexd_topology::{Level, Mask, Topology};
+
+/// The CPUs that a group is gathered on.
+#[derive(Debug)]
+pub struct Home {
+    pub cpus: Mask,
+    _claim: Option<UnixDatagram>,
+}
+
+/// The domains of `level` in `usable`, the best first.
+fn ranked(usable: &Topology, level: Level, rotation: usize) -> Vec<Mask> {
+    let order: Vec<u32> = usable.for_servers(rotation);
+    let mut domains: Vec<Mask> =
+        usable.domains(level).iter().map(|cpus| cpus.iter().map(|cpu| cpu.id).collect()).collect();
+    domains.sort_by_cached_key(|domain| order.iter().position(|cpu| domain.has(*cpu)));
+    domains
+}
+
+/// The best domain that no other group has. Failing that, it is one that has the fewest of this futexd's.
+pub fn choose(usable: &Topology, level: Level, rotation: usize, taken: &[Mask]) -> Option<Home> {
+    let mut domains: Vec<Mask> = ranked(usable, level, rotation);
+    domains.sort_by_cached_key(|domain| taken.iter().filter(|home| home.and(domain).count() != 0).count());
+    let unclaimed = domains.iter().find_map(|cpus| Some(Home { cpus: *cpus, _claim: Some(claim(cpus)?) }));
+    unclaimed.or_else(|| Some(Home { cpus: *domains.first()?, _claim: None }))
+}
+
+/// An abstract socket name tells other futexds that these CPUs are in use. It needs no privilege, and ends
+/// with its process. Nothing is ever read from it.
+fn claim(cpus: &Mask) -> Option<UnixDatagram> {
+    let name: String = format!("futexd/home/{}", cpus.cpus().next()?);
+    let socket = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
+    socket.shutdown(std::net::Shutdown::Both).ok()?;
+    Some(socket)
+}
+
+#[cfg(test)]
+mod tests {
+    use futexd_topology::Cpu;
+
+    use super::*;
+
+    #[test]
+    fn groups_and_futexds_keep_apart_while_there_is_room() {
+        // Two caches of two cores, numbered out of the way of any real futexd.
+        let cpu = |id| Cpu { id, core: id, llc: id / 2 * 2, node: 0, capacity: 1024 };
+        let machine = Topology { cpus: (1000..1004).map(cpu).collect(), cpu_ids: 1004 };
+        let first = choose(&machine, Level::Llc, 0, &[]).unwrap();
+        let of_another_futexd = choose(&machine, Level::Llc, 0, &[]).unwrap();
+        let one_too_many = choose(&machine, Level::Llc, 0, &[first.cpus]).unwrap();
+        assert_eq!(
+            [&first, &of_another_futexd, &one_too_many].map(|home| home.cpus.to_string()),
+            ["1002-1003", "1000-1001", "1000-1001"]
+        );
+        assert_eq!(choose(&machine, Level::Cpu, 0, &[first.cpus]).unwrap().cpus.to_string(), "1001");
+    }
+}

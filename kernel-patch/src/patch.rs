@@ -1,0 +1,87 @@
+//! The back end for a kernel with the patch in `kernel-patch/linux`. The constants are that patch's.
+
+use std::io;
+use std::sync::mpsc::channel;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::libc;
+
+use crate::{Declined, Mode, Stats};
+
+const PR_FUTEX_AFFINE: libc::c_int = 0x4641_5354;
+const GET: usize = 0;
+const SET: usize = 1;
+const COUNTERS: usize = 2;
+const ALWAYS: u32 = 0x7fff_ffff;
+/// The bounds on a window, and the one to use if none can be measured.
+const SHORTEST: Duration = Duration::from_micros(4);
+const LONGEST: Duration = Duration::from_micros(400);
+const TYPICAL: Duration = Duration::from_micros(20);
+
+/// What to do on a kernel that lacks it.
+pub const REMEDY: &str =
+    "build one with kernel-patch/linux and CONFIG_FUTEX_AFFINE=y, or try it in `futexd vm --kernel patched`";
+
+/// How soon a waker must block for its wakee to be given its CPU.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Window(u32);
+
+impl Window {
+    /// The switch is off.
+    pub const OFF: Self = Self(0);
+
+    /// For the adaptive mode it is two wake-ups of a sleeping thread, which this measures in a millisecond.
+    pub fn new(mode: Mode) -> Self {
+        match mode {
+            Mode::Always => Self(ALWAYS),
+            Mode::Adaptive => {
+                Self(wake_round_trip().unwrap_or(TYPICAL).clamp(SHORTEST, LONGEST).as_nanos() as u32)
+            }
+        }
+    }
+
+    /// Sets it for a process and its later children; 0 is the caller.
+    pub fn set(self, pid: u32) -> Result<()> {
+        call(SET, pid, self.0 as usize, 0)
+            .context("the kernel refused the patch's switch; use your own process")
+    }
+}
+
+/// Whether this kernel has the patch.
+pub fn is_present() -> bool {
+    call(GET, 0, 0, 0).is_ok()
+}
+
+/// The counters of this process and of the children that it has waited for.
+pub fn stats() -> Stats {
+    let mut counters = [0_u64; 6];
+    let _ = call(COUNTERS, 0, counters.as_mut_ptr() as usize, counters.len());
+    let [to_lock_hot_cpu, waker_busy, cpu_busy, broadcast, affinity, no_history] = counters;
+    let declined = Declined { waker_busy, cpu_busy, broadcast, affinity, no_history };
+    Stats { futex_wakes: counters.iter().sum(), to_lock_hot_cpu, declined, ..Stats::default() }
+}
+
+fn call(command: usize, pid: u32, argument: usize, length: usize) -> io::Result<()> {
+    // SAFETY: only COUNTERS writes memory, and `stats` gives it an array of that length.
+    let result: libc::c_int =
+        unsafe { libc::prctl(PR_FUTEX_AFFINE, command, pid as usize, argument, length) };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+fn wake_round_trip() -> Option<Duration> {
+    let ((ping, pinged), (pong, ponged)) = (channel::<()>(), channel::<()>());
+    let echo =
+        std::thread::Builder::new().spawn(move || pinged.iter().try_for_each(|()| pong.send(()))).ok()?;
+    let once = |_| {
+        // The other thread must be asleep by now, and its CPU idle.
+        std::thread::sleep(Duration::from_micros(50));
+        let started = Instant::now();
+        ping.send(()).ok().and_then(|()| ponged.recv().ok()).map(|()| started.elapsed())
+    };
+    let mut times: Vec<Duration> = (0..7).filter_map(once).collect();
+    drop(ping);
+    let _ = echo.join();
+    times.sort();
+    times.get(times.len() / 2).copied()
+}
