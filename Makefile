@@ -16,6 +16,9 @@ setup:
 
 demo: build
 	@setup/install demo
+	@echo 'Running sysbench on this machine, with and without futexd.'
+	@$(BIN)/futexd-bench --suite gain --against auto
+	@echo
 	@echo 'Booting a guest with sched_ext, to compare its default scheduler with futexd.'
 	@$(BIN)/futexd vm --timeout 10m -- $(BIN)/futexd-bench --suite demo </dev/null
 

@@ -40,6 +40,7 @@ impl FromStr for Contender {
             "eevdf" => Self::Eevdf,
             "one-cpu" => Self::OneCpu,
             "futexd" => Self::Futexd(Mode::Adaptive),
+            "auto" => Self::Run("--policy auto".to_owned()),
             "always" => Self::Futexd(Mode::Always),
             options if options.starts_with("--") => Self::Run(text.trim().to_owned()),
             _ => Self::Other(text.to_owned()),
@@ -69,6 +70,11 @@ pub enum Loaded {
 }
 
 impl Contender {
+    /// Whether it is a scheduler, which has to be loaded.
+    pub fn is_scheduler(&self) -> bool {
+        matches!(self, Self::Futexd(_) | Self::Other(_))
+    }
+
     /// The words that go before a workload's.
     pub fn wrapper(&self) -> Result<Vec<OsString>> {
         let Self::Run(options) = self else { return Ok(Vec::new()) };

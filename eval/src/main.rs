@@ -28,7 +28,7 @@ struct Cli {
     /// A shell command to time as well (may be repeated)
     #[arg(long, value_name = "COMMAND")]
     workload: Vec<String>,
-    /// What to compare with EEVDF: futexd, always, one-cpu, eevdf, options of `futexd run`, or the command of a
+    /// What to compare with EEVDF: auto, futexd, always, one-cpu, eevdf, options of `futexd run`, or the command of a
     /// sched_ext scheduler
     #[arg(
         long,
@@ -78,35 +78,45 @@ fn schedulers(cli: Cli) -> Result<()> {
     Ok(())
 }
 
-/// Runs the rounds. In each, the schedulers take their turns in a new order. Loading is not timed.
+/// Runs the rounds. In each, the contenders take their turns in a new order. Loading is not timed.
 fn measure(workloads: &[Workload], contenders: &[Contender], rounds: u16) -> Result<Vec<Row>> {
     let mut rows: Vec<Row> =
         workloads.iter().map(|workload| Row::new(&workload.name, contenders.len())).collect();
     // This fills the page cache.
     workloads.iter().try_for_each(|workload| workload.time(&[]).map(drop))?;
 
+    // A scheduler is slow to load, so it runs all workloads in its turn. Otherwise a turn is one run, which
+    // keeps the runs of a pair close together.
+    let loads: bool = contenders.iter().any(Contender::is_scheduler);
+    let batch: usize = if loads { workloads.len() } else { 1 };
     let mut order: Vec<usize> = (0..contenders.len()).collect();
     let mut random = fastrand::Rng::with_seed(rounds.into());
-    for _ in 0..rounds {
-        random.shuffle(&mut order);
-        for &column in &order {
-            let mut loaded: Loaded = contenders[column].load()?;
-            // Loading leaves CPUs idle, and they take a while to get back to speed. So that this is
-            // not held against the scheduler, every contender starts with a pause and an untimed run.
-            std::thread::sleep(PAUSE);
-            let wrapper: Vec<OsString> = contenders[column].wrapper()?;
-            workloads[0].time(&wrapper)?;
-            for (workload, row) in workloads.iter().zip(&mut rows) {
-                let (wakes_before, hot_before) = loaded.wakes();
-                let time: Duration =
-                    workload.time(&wrapper).with_context(|| format!("under {}", contenders[column]))?;
-                let (wakes, hot) = loaded.wakes();
-                loaded.check().with_context(|| {
-                    format!("{} did not last through {}", contenders[column], workload.name)
-                })?;
-                row.record(column, Sample { time, wakes: wakes - wakes_before, hot: hot - hot_before });
+    for (workloads, rows) in workloads.chunks(batch).zip(rows.chunks_mut(batch)) {
+        for _ in 0..rounds {
+            random.shuffle(&mut order);
+            for &column in &order {
+                let samples: Vec<Sample> = take_turn(&contenders[column], workloads, loads)?;
+                rows.iter_mut().zip(samples).for_each(|(row, sample)| row.record(column, sample));
             }
         }
     }
     Ok(rows)
+}
+
+fn take_turn(contender: &Contender, workloads: &[Workload], warms_up: bool) -> Result<Vec<Sample>> {
+    let (mut loaded, wrapper): (Loaded, Vec<OsString>) = (contender.load()?, contender.wrapper()?);
+    // Loading leaves CPUs idle, and they take a while to get back to speed. So that this is not held against
+    // the scheduler, every contender starts with a pause and an untimed run.
+    if warms_up {
+        std::thread::sleep(PAUSE);
+        workloads[0].time(&wrapper)?;
+    }
+    let run = |workload: &Workload| {
+        let (wakes_before, hot_before) = loaded.wakes();
+        let time: Duration = workload.time(&wrapper).with_context(|| format!("under {contender}"))?;
+        let (wakes, hot) = loaded.wakes();
+        loaded.check().with_context(|| format!("{contender} did not last through {}", workload.name))?;
+        Ok(Sample { time, wakes: wakes - wakes_before, hot: hot - hot_before })
+    };
+    workloads.iter().map(run).collect()
 }

@@ -13,6 +13,29 @@ const HANDOFF: &str = "handoff --threads 2 --operations 20000";
 const BUSY_WAKER: &str = "busy-waker --threads 2 --operations 3000 --work 100000";
 const PIGZ_INPUT_BYTES: usize = 8 << 20;
 
+/// Debian's programs that are bound by their locks.
+const BOUND: [(&str, &str); 5] = [
+    ("sysbench mutex", SYSBENCH),
+    ("kccachetest", "kccachetest wicked -th 4 50000"),
+    ("kcprototest", "kcprototest wicked -th 4 50000"),
+    ("kcstashtest", "kcstashtest wicked -th 4 50000"),
+    ("kcutiltest", "kcutiltest para -th 4 200000"),
+];
+/// Those that need all their CPUs, and the project's own that are hard on a controller.
+const FREE: [(&str, &str); 4] = [
+    ("pigz", "pigz -p4 -c"),
+    ("xz", "xz -T2 -1 --block-size=1MiB -c"),
+    ("one thread", "gzip -c"),
+    ("sysbench threads", "sysbench threads --threads=8 --events=600 run"),
+];
+const TRAPS: [(&str, &str); 4] = [
+    ("busy waker", BUSY_WAKER),
+    ("poller", "poller --threads 3 --operations 100000 --work 3000"),
+    ("hand-off", "handoff --threads 2 --operations 100000"),
+    ("phases", "phases --threads 4 --operations 9000000"),
+];
+const NATIVE_INPUT_BYTES: usize = 16 << 20;
+
 /// FAST's microbenchmarks, with a number of operations that keeps each run short under emulation.
 const FAST: [(&str, u32); 7] = [
     ("single-counter", 600_000),
@@ -34,6 +57,12 @@ pub enum Suite {
     Main,
     /// The FAST paper's seven microbenchmarks, at 4 to 128 threads
     Fast,
+    /// One lock-bound program, for the native part of the demo
+    Gain,
+    /// Real programs that are bound by their locks
+    Bound,
+    /// Programs that `auto` must not slow down, and two that it must follow
+    Others,
 }
 
 #[derive(Debug)]
@@ -50,10 +79,18 @@ impl Suite {
         let (sysbench, handoff) = (Workload::new("sysbench mutex", [], SYSBENCH), micro("hand-off", HANDOFF));
         Ok(match self {
             Self::Demo => vec![sysbench, handoff],
+            Self::Gain => vec![sysbench],
+            Self::Bound => BOUND.map(|(name, words)| Workload::new(name, [], words)).into(),
+            Self::Others => {
+                let input: PathBuf = input(scratch, NATIVE_INPUT_BYTES)?;
+                let real = FREE.map(|(name, words)| {
+                    Workload::new(name, [], words).reading(words.ends_with("-c").then_some(&input))
+                });
+                real.into_iter().chain(TRAPS.map(|(name, arguments)| micro(name, arguments))).collect()
+            }
             Self::Main => {
-                let input: PathBuf = scratch.join("words");
-                std::fs::write(&input, text(PIGZ_INPUT_BYTES))?;
-                let pigz = Workload::new("pigz", ["pigz".into(), input.into()], "-p4 -c");
+                let pigz =
+                    Workload::new("pigz", [], FREE[0].1).reading(Some(&input(scratch, PIGZ_INPUT_BYTES)?));
                 vec![
                     sysbench,
                     handoff,
@@ -84,6 +121,11 @@ impl Workload {
         }
     }
 
+    fn reading(mut self, file: Option<&PathBuf>) -> Self {
+        self.words.extend(file.map(OsString::from));
+        self
+    }
+
     pub fn shell(command: &str) -> Self {
         Self { name: command.to_owned(), words: ["sh", "-c", command].map(OsString::from).into() }
     }
@@ -111,6 +153,12 @@ impl Workload {
 /// Another of the project's programs.
 pub fn sibling(name: &str) -> Result<PathBuf> {
     Ok(std::env::current_exe()?.with_file_name(name))
+}
+
+fn input(scratch: &Path, bytes: usize) -> Result<PathBuf> {
+    let file: PathBuf = scratch.join("words");
+    std::fs::write(&file, text(bytes))?;
+    Ok(file)
 }
 
 /// Text that compresses about as well as prose, and is the same in every run.

@@ -10,6 +10,7 @@ mod fifo;
 mod harness;
 mod list;
 mod pthread;
+mod traps;
 mod wakers;
 
 use std::io::Write;
@@ -51,6 +52,10 @@ enum Workload {
     Handoff,
     /// One thread hands out jobs and keeps computing
     BusyWaker,
+    /// Phases of pure contention alternate with phases of parallel work
+    Phases,
+    /// One thread works, and the others poll its lock
+    Poller,
 }
 
 fn main() -> ExitCode {
@@ -65,6 +70,8 @@ fn main() -> ExitCode {
         Workload::MultipleFifo => fifo::multiple,
         Workload::Handoff => wakers::handoff,
         Workload::BusyWaker => wakers::busy_waker,
+        Workload::Phases => traps::phases,
+        Workload::Poller => traps::poller,
     };
     let started = Instant::now();
     let outcome: Result<()> = run(&params).and_then(|()| {

@@ -12,7 +12,7 @@ fn workload(arguments: &str) -> Output {
 
 #[test]
 fn every_workload_passes_its_own_check() {
-    let names = "single-counter multiple-counter doubly-list producer-consumer affinity multiple-locks multiple-fifo handoff busy-waker";
+    let names = "single-counter multiple-counter doubly-list producer-consumer affinity multiple-locks multiple-fifo handoff busy-waker phases poller";
     for name in names.split(' ') {
         for shape in [
             "--threads 2 --operations 1",

@@ -11,7 +11,7 @@ use super::tally::Tally;
 
 /// A thread is hot if it takes this many locks in a second, and stays so for this long.
 const HOT_RATE: f64 = 2_000.0;
-const HOT_FOR: Duration = Duration::from_millis(30);
+const HOT_FOR: Duration = Duration::from_millis(60);
 /// How often a silent thread is checked for being alive.
 const ROLL_CALL: Duration = Duration::from_secs(2);
 

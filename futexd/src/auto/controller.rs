@@ -30,12 +30,16 @@ const BACKOFF: f64 = 4.0;
 const FIRST_WAIT: f64 = 0.040;
 const LONGEST_WAIT: f64 = 16.0;
 
-/// The budget starts at the first and never exceeds the second. A new phase may overdraw it by the third.
-const ALLOWANCE: f64 = 0.006;
-const SAVINGS: f64 = 0.030;
-const OVERDRAFT: f64 = 0.010;
+/// The budget starts at the first and never exceeds the second.
+const ALLOWANCE: f64 = 0.003;
+const SAVINGS: f64 = 0.020;
+/// In each phase this many trials of the likeliest candidate may overdraw it, by this much.
+const OVERDRAFTS: u32 = 2;
+const OVERDRAFT: f64 = 0.015;
+/// What a lost trial is charged on top of its loss, since it may have delayed a request.
+const FEE: f64 = 0.002;
 /// It grows by these shares of all time, and of the time that has been saved.
-const INCOME: f64 = 0.004;
+const INCOME: f64 = 0.006;
 const COMMISSION: f64 = 0.02;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -67,14 +71,16 @@ pub struct Record {
 pub struct Controller {
     state: State,
     kept: Remedy,
-    /// The latest progress: under the kept remedy, in this trial, and while left alone.
+    /// Its speed over leaving the process alone.
+    speed: f64,
+    /// The latest progress: under the kept remedy, in this trial, and while left alone in this phase.
     steady: Tally,
     trial: Tally,
-    alone: Tally,
+    alone: Option<Tally>,
     now: f64,
     budget: f64,
-    /// Whether no trial has been made in this phase.
-    is_fresh: bool,
+    overdrafts: u32,
+    had_offers: bool,
     turns: BTreeMap<Remedy, Turn>,
     pub records: BTreeMap<Remedy, Record>,
 }
@@ -86,10 +92,12 @@ impl Default for Controller {
             kept: Remedy::Alone,
             steady: Tally::default(),
             trial: Tally::default(),
-            alone: Tally::default(),
+            alone: None,
+            speed: 1.0,
             now: 0.0,
             budget: ALLOWANCE,
-            is_fresh: true,
+            overdrafts: OVERDRAFTS,
+            had_offers: false,
             turns: BTreeMap::new(),
             records: BTreeMap::new(),
         }
@@ -123,49 +131,60 @@ impl Controller {
     /// the process as it was last seen alone, the likeliest first.
     pub fn observe(&mut self, reading: &Tally, offers: &[Remedy]) {
         self.now += reading.seconds;
+        // Contention has begun somewhere in this reading, which is then no baseline.
+        let is_onset: bool = !std::mem::replace(&mut self.had_offers, !offers.is_empty()) && self.had_offers;
         match self.state {
             State::Trial(remedy) => self.judge(remedy, reading),
+            _ if is_onset => self.state = State::Unsure,
             State::Steady if self.has_shifted(reading) => self.state = State::Unsure,
             State::Unsure | State::Steady => {
+                let has_fallen: bool = self.has_shifted(reading) && reading.rate() < self.steady.rate();
                 if self.has_shifted(reading) {
-                    (self.steady, self.is_fresh) = (Tally::default(), true);
-                    self.turns.clear();
+                    self.begin_phase();
                 }
                 self.state = State::Steady;
                 self.keep(reading);
-                self.start_trial(offers);
+                self.start_trial(offers, has_fallen);
             }
         }
     }
 
+    fn begin_phase(&mut self) {
+        (self.steady, self.alone) = (Tally::default(), None);
+        self.overdrafts = OVERDRAFTS;
+        self.turns.clear();
+        self.put_off(Remedy::Alone);
+    }
+
     fn has_shifted(&self, reading: &Tally) -> bool {
-        !(1.0 / SHIFT..SHIFT).contains(&(reading.rate() / self.steady.rate()))
+        self.steady.seconds == 0.0 || !(1.0 / SHIFT..SHIFT).contains(&(reading.rate() / self.steady.rate()))
     }
 
     fn keep(&mut self, reading: &Tally) {
         self.steady.absorb(reading, MEMORY);
         if self.kept == Remedy::Alone {
-            self.alone = self.steady.clone();
+            self.alone = Some(self.steady.clone());
         }
-        // In a new phase the old baseline means nothing.
-        let speed: f64 = if self.is_fresh { 1.0 } else { self.steady.speed_over(&self.alone) };
-        self.credit(self.kept, reading.seconds, speed);
-        let income: f64 = reading.seconds * (INCOME + COMMISSION * (speed.min(8.0) - 1.0).max(0.0));
+        self.speed = self.alone.as_ref().map_or(self.speed, |alone| self.steady.speed_over(alone));
+        self.credit(self.kept, reading.seconds, self.speed);
+        let income: f64 = reading.seconds * (INCOME + COMMISSION * (self.speed.min(8.0) - 1.0).max(0.0));
         self.budget = SAVINGS.min(self.budget + income);
     }
 
-    fn start_trial(&mut self, offers: &[Remedy]) {
-        let is_due = |remedy: &Remedy| self.turns.get(remedy).is_none_or(|turn| turn.due <= self.now);
-        let is_in_doubt: bool = self.is_fresh || self.steady.speed_over(&self.alone) < 1.0;
-        let challenger: Option<Remedy> = if self.kept != Remedy::Alone && is_in_doubt {
-            // Going back is always allowed.
-            Some(Remedy::Alone)
-        } else if self.budget > if self.is_fresh { -OVERDRAFT } else { 0.0 } {
-            [Remedy::Alone].iter().chain(offers).copied().filter(|remedy| *remedy != self.kept).find(is_due)
-        } else {
-            None
+    fn start_trial(&mut self, offers: &[Remedy], has_fallen: bool) {
+        let is_due = |remedy: &Remedy| {
+            *remedy != self.kept && self.turns.get(remedy).is_none_or(|turn| turn.due <= self.now)
+        };
+        let is_in_doubt: bool = has_fallen || self.speed < 1.0 && self.steady.seconds >= LONGEST_TRIAL;
+        let may_overdraw: bool = self.overdrafts != 0 && self.budget > -OVERDRAFT;
+        let challenger: Option<Remedy> = match self.kept {
+            // Going back needs no budget.
+            kept if kept != Remedy::Alone && (is_in_doubt || is_due(&Remedy::Alone)) => Some(Remedy::Alone),
+            _ if self.budget > 0.0 => offers.iter().copied().find(is_due),
+            _ => offers.first().copied().filter(|remedy| may_overdraw && is_due(remedy)),
         };
         if let Some(remedy) = challenger {
+            self.overdrafts = self.overdrafts.saturating_sub(u32::from(Some(&remedy) == offers.first()));
             (self.state, self.trial) = (State::Trial(remedy), Tally::default());
             self.records.entry(remedy).or_default().trials += 1;
         }
@@ -173,32 +192,36 @@ impl Controller {
 
     fn judge(&mut self, challenger: Remedy, reading: &Tally) {
         self.trial.absorb(reading, f64::MAX);
-        if challenger == Remedy::Alone {
-            self.alone = self.trial.clone();
-        }
-        let speed: f64 = self.trial.speed_over(&self.alone);
-        let gain: f64 = speed / self.steady.speed_over(&self.alone);
-        let is_over: bool = self.trial.seconds >= LONGEST_TRIAL || !(CLEAR_LOSS..CLEAR_WIN).contains(&gain);
-        if !is_over {
+        let is_long: bool = self.trial.seconds >= LONGEST_TRIAL;
+        // Until all threads of one CPU have had a turn, a site that seems slow may just not have run.
+        let total: f64 = self.trial.rate() / self.steady.rate();
+        let gain: f64 = match challenger {
+            Remedy::Alone if self.steady.seconds < LONGEST_TRIAL => total,
+            Remedy::Alone => 1.0 / self.steady.speed_over(&self.trial),
+            _ => self.trial.speed_over(&self.steady),
+        };
+        if !is_long && gain.max(total) > CLEAR_LOSS && gain.min(total) < CLEAR_WIN {
             return;
         }
-        self.credit(challenger, self.trial.seconds, speed);
+
+        if challenger == Remedy::Alone {
+            (self.alone, self.speed) = (Some(self.trial.clone()), 1.0 / gain);
+        }
+        self.credit(challenger, self.trial.seconds, gain * self.speed);
         self.put_off(challenger);
-        // What a new phase has overturned says nothing of the other candidates.
-        self.is_fresh &= challenger == Remedy::Alone && gain >= TIE;
         self.state = State::Steady;
         if gain < if challenger == Remedy::Alone { TIE } else { MARGIN } {
-            // Even a trial that loses little may have delayed a request.
-            self.budget -= self.trial.seconds * (1.0 - gain).max(0.5);
+            self.budget -= self.trial.seconds * (1.0 - gain).max(0.0) + FEE;
             return;
         }
         self.records.entry(challenger).or_default().wins += 1;
+        self.put_off(self.kept);
         if challenger != Remedy::Alone {
             // The win may have been luck, so it is checked soon.
             self.turns.remove(&Remedy::Alone);
+            self.put_off(Remedy::Alone);
         }
-        self.put_off(self.kept);
-        (self.kept, self.steady) = (challenger, self.trial.clone());
+        (self.kept, self.steady, self.speed) = (challenger, self.trial.clone(), gain * self.speed);
     }
 
     fn put_off(&mut self, remedy: Remedy) {

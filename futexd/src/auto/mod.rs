@@ -38,6 +38,8 @@ pub use waker::scx_is_harmless;
 /// While no process is lock-bound, the time between looks grows with the lull, up to this.
 const LONGEST_NAP: Duration = Duration::from_millis(25);
 
+const MOST_SPOILT: u32 = 3;
+
 /// What may be done.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Scope {
@@ -120,7 +122,13 @@ impl Pilot {
 
     fn steer(&mut self, pid: u32, subject: &mut Subject, reading: &Reading) {
         let was_settling: bool = std::mem::take(&mut subject.is_settling);
-        if was_settling {
+        // A thread that has only now been found was free during the reading, and has spoilt it. But threads may
+        // keep coming, so only a few in a row are passed over.
+        let has_moved: bool = self.enforce(pid, subject.in_force, reading);
+        if !was_settling {
+            subject.spoilt = if has_moved && subject.spoilt < MOST_SPOILT { subject.spoilt + 1 } else { 0 };
+        }
+        if was_settling || subject.spoilt != 0 {
             subject.controller.pass(&reading.tally);
         } else {
             if subject.in_force == Remedy::Alone && subject.needs_review(reading) {
@@ -143,7 +151,9 @@ impl Pilot {
                 gatherer.rotate();
             }
         }
-        let has_moved: bool = self.enforce(pid, wanted, reading);
+        if before != wanted {
+            self.enforce(pid, wanted, reading);
+        }
         subject.is_settling = before != wanted || has_moved && !was_settling;
     }
 
@@ -162,6 +172,7 @@ impl Pilot {
     }
 
     fn survey(&mut self) {
+        wake_promptly();
         let machine: Topology =
             Topology::read().unwrap_or_else(|_| Topology::flat(&Mask::of(0).unwrap_or_default()));
         self.page
@@ -215,5 +226,21 @@ impl Pilot {
             _ => self.verdict.to_string(),
         };
         Outcome { summary, backend, auto: self.verdict.stats(), affinity, migrate: self.waker.stats() }
+    }
+}
+
+/// Asks for the shortest slice. From Linux 6.12 on, futexd then gets a CPU as soon as it wakes, and no more
+/// of it than before. The command has started by now, and so does not inherit this.
+fn wake_promptly() {
+    let size = size_of::<libc::sched_attr>();
+    // SAFETY: zeros are a valid `sched_attr`, and the calls touch nothing else.
+    unsafe {
+        let mut attributes: libc::sched_attr = std::mem::zeroed();
+        if libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) == 0
+            && attributes.sched_policy == libc::SCHED_OTHER as u32
+        {
+            attributes.sched_runtime = 100_000;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0);
+        }
     }
 }

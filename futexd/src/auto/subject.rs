@@ -21,6 +21,8 @@ pub struct Subject {
     pub in_force: Remedy,
     /// Whether that happened during the reading in progress.
     pub is_settling: bool,
+    /// How many readings in a row were spoilt.
+    pub spoilt: u32,
     pub offers: Vec<Remedy>,
     /// Whether it descends from futexd. That is not asked until it matters.
     is_kin: Option<bool>,
@@ -37,6 +39,7 @@ impl Subject {
             controller: Controller::default(),
             in_force: Remedy::Alone,
             is_settling: false,
+            spoilt: 0,
             offers: Vec::new(),
             is_kin: None,
             bound_at: None,
@@ -50,8 +53,10 @@ impl Subject {
         if !offers::is_lock_bound(reading)
             || !*self.is_kin.get_or_insert_with(|| super::kin::is_descendant(pid))
         {
-            self.offers.clear();
-            self.reviewed = None;
+            // One short trial is too little to go on.
+            if self.controller.kept() == Remedy::Alone {
+                (self.offers, self.reviewed) = (Vec::new(), None);
+            }
             return false;
         }
         self.bound_at.get_or_insert_with(Instant::now);

@@ -43,10 +43,10 @@ impl Tally {
         }
     }
 
-    /// Its speed over `baseline`: that of all sites together, or of the one that has gained least.
+    /// Its speed over `baseline`: that of all sites together, or of those that have gained least.
     ///
     /// Polling a lock faster raises the total. But it takes time from the threads that do the work, whose
-    /// own sites then slow down.
+    /// own sites then slow down. The lower quartile stands for those, since a rare site may be slow by chance.
     pub fn speed_over(&self, baseline: &Self) -> f64 {
         let longer: f64 = self.seconds.max(1e-6) / baseline.seconds.max(1e-6);
         let most_credible = |(now, before): (&Site, &Site)| {
@@ -56,9 +56,14 @@ impl Tally {
             let error: f64 = (1.0 / now.samples.max(1.0) + 1.0 / before.samples).sqrt();
             acquisitions / before.acquisitions / longer * (1.0 + DOUBT * error)
         };
-        (self.sites.iter().zip(&baseline.sites))
+        let mut speeds: Vec<f64> = (self.sites.iter().zip(&baseline.sites))
             .filter(|(_, before)| before.samples >= QUORUM && before.acquisitions > 0.0)
             .map(most_credible)
-            .fold(self.rate() / baseline.rate(), f64::min)
+            .collect();
+        speeds.sort_by(f64::total_cmp);
+        speeds
+            .get(speeds.len().saturating_sub(1) / 4)
+            .map_or(f64::MAX, |speed| *speed)
+            .min(self.rate() / baseline.rate())
     }
 }

@@ -107,22 +107,17 @@ impl Gatherer {
             threads.iter().map(|thread| (Seats::number(thread.tid), thread)).collect();
         self.drop_strays(pid, &by_seat);
         let moves: u64 = self.stats.moves;
-        let is_out = |seat: &usize| !self.seats.get(*seat).leash.is_narrowed();
-        if !by_seat.iter().any(|(seat, thread)| thread.is_hot && !thread.peers.is_empty() && is_out(seat)) {
-            return false;
-        }
         let eligible =
             by_seat.iter().filter(|(seat, thread)| thread.is_hot || self.members.contains_key(seat));
         for set in groups(eligible.map(|(seat, thread)| (*seat, &thread.peers[..]))) {
-            let is_wanted = |thread: &&Thread| {
-                thread.is_hot
-                    && !self.seat(thread.tid).leash.is_narrowed()
-                    && is_ordinary(thread.tid)
-                    && may_move(thread.tid)
+            // Groups that turn out to share a lock move in with the oldest.
+            let known: Option<usize> =
+                set.iter().filter_map(|seat| Some(self.members.get(seat)?.group)).min();
+            let is_wanted = |seat: &&usize| match self.members.get(seat) {
+                Some(member) => Some(member.group) != known,
+                None => is_ordinary(by_seat[seat].tid) && may_move(by_seat[seat].tid),
             };
-            let newcomers: Vec<u32> =
-                set.iter().map(|seat| by_seat[seat]).filter(is_wanted).map(|thread| thread.tid).collect();
-            let known: Option<usize> = set.iter().find_map(|seat| Some(self.members.get(seat)?.group));
+            let newcomers: Vec<u32> = set.iter().filter(is_wanted).map(|seat| by_seat[seat].tid).collect();
             if let Some(group) = known.or_else(|| self.found(&newcomers, level)) {
                 newcomers.into_iter().for_each(|tid| self.admit(pid, tid, group));
             }
@@ -170,6 +165,9 @@ impl Gatherer {
 
     fn admit(&mut self, pid: u32, tid: u32, group: usize) {
         let seat: &Seat = self.seat(tid);
+        if self.members.remove(&Seats::number(tid)).is_some() {
+            self.restore(tid, None);
+        }
         self.guardian.watch(tid);
         if seat.leash.narrow(tid, &self.homes[&group].cpus, || seat.tid.load(Relaxed) == tid) {
             self.members.insert(Seats::number(tid), Member { tid, pid, group, cold_since: None });
