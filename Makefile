@@ -2,8 +2,8 @@
 
 BIN := target/release
 # Every series from 6.12 on that Debian has, but for 7.1 and 7.2, whose images cannot load a scheduler
-# (docs/scheduler.md, Limits). 6.12 is built from source, once.
-ALL_KERNELS := 6.12 6.16 6.17 6.18 6.19 7.0 7.3
+# (docs/scheduler.md, Limits). `patched` is 6.12 with kernel-patch/linux, and is built from source, once.
+ALL_KERNELS := patched 6.16 6.17 6.18 6.19 7.0 7.3
 
 .PHONY: build setup demo lint test test-all
 

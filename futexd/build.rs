@@ -2,6 +2,7 @@
 //!
 //! It is linked here and not as a `cdylib`, because rustc's own export list cannot give symbols versions.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::{env, fs};
@@ -17,7 +18,8 @@ fn main() -> Result<()> {
     let target: String = env::var("TARGET")?;
     if target != "x86_64-unknown-linux-gnu" {
         // futexd takes an empty one to mean that there is none.
-        return Ok(fs::write(library, [])?);
+        fs::write(&library, [])?;
+        return name(&library);
     }
 
     let mut cargo = Command::new(env::var_os("CARGO").context("CARGO is not set")?);
@@ -27,7 +29,15 @@ fn main() -> Result<()> {
     }
     cargo.args(["build", "--package", "futexd-preload", "--profile", "preload", "--target", &target]);
     run(cargo.arg("--target-dir").arg(out.join("target")))?;
-    link(&out.join("target").join(target).join("preload/libfutexd_preload.a"), &library)
+    link(&out.join("target").join(target).join("preload/libfutexd_preload.a"), &library)?;
+    name(&library)
+}
+
+/// Each build of it is installed under a name of its own. Hashing it at each start would take too long.
+fn name(library: &Path) -> Result<()> {
+    let hash: u64 = BuildHasherDefault::<DefaultHasher>::default().hash_one(fs::read(library)?);
+    println!("cargo::rustc-env=INTERPOSER_HASH={hash:016x}");
+    Ok(())
 }
 
 fn link(archive: &Path, library: &Path) -> Result<()> {

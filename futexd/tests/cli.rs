@@ -111,3 +111,25 @@ fn doctor_has_a_remedy_for_each_lack() {
     assert!(checks.iter().all(|check| check["remedy"].is_string() != (check["ok"] == true)));
     assert!(text(&succeeds(futexd("doctor").env("PATH", "")).stdout).contains("remedy: install QEMU"));
 }
+
+#[test]
+fn topo_measures_every_pair_and_places_within_the_affinity() {
+    let report: Value =
+        serde_json::from_slice(&succeeds(&mut futexd("topo --measure --json")).stdout).unwrap();
+    has_fields_of(&report, &serde_json::from_str(include_str!("samples/topo-v1.json")).unwrap());
+    let (measured, last) =
+        (&report["measured"], report["measured"]["levels"].as_array().unwrap().last().unwrap());
+    assert!(measured["round_trip_ns"][0][1].as_u64().unwrap() > 0 && last["groups"][0] == measured["cpus"]);
+
+    let cpu = measured["cpus"][1].to_string();
+    let confined = |arguments: &str| {
+        let mut command = Command::new("taskset");
+        command.args(["-c", &cpu, FUTEXD]).args(arguments.split(' '));
+        command
+    };
+    assert!(
+        text(&succeeds(&mut confined("topo --threads 2")).stdout)
+            .contains(&format!("Compact      {cpu} {cpu}\n"))
+    );
+    refuses(&mut confined("topo --measure"), 1, "needs two CPUs");
+}

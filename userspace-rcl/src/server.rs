@@ -157,7 +157,7 @@ pub fn step_aside() {
 
 impl Executor for &Server {
     #[inline(always)]
-    fn run(&mut self, payload: *mut Payload, _: *mut Payload, turn: Turn) -> usize {
+    unsafe fn run(&mut self, payload: *mut Payload, _: *mut Payload, turn: Turn) -> usize {
         SERVING.set(Some((*self, turn)));
         // SAFETY: only `request::delegate` posts on this board, and the payload is ours until we reply.
         unsafe { request::run(payload, self) }

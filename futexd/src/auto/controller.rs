@@ -62,9 +62,10 @@ struct Turn {
 pub struct Record {
     pub trials: u64,
     pub wins: u64,
-    /// The time that it was in force, and how long the same work would have taken if left alone.
+    /// The time that it was in force, and that time over its speed. Their ratio is a harmonic mean, which a
+    /// stall in the baseline cannot inflate.
     pub seconds: f64,
-    pub worth: f64,
+    pub cost: f64,
 }
 
 #[derive(Debug)]
@@ -81,6 +82,8 @@ pub struct Controller {
     budget: f64,
     overdrafts: u32,
     had_offers: bool,
+    /// Until then a winner is compared only with leaving the process alone.
+    calm_until: f64,
     turns: BTreeMap<Remedy, Turn>,
     pub records: BTreeMap<Remedy, Record>,
 }
@@ -98,6 +101,7 @@ impl Default for Controller {
             budget: ALLOWANCE,
             overdrafts: OVERDRAFTS,
             had_offers: false,
+            calm_until: 0.0,
             turns: BTreeMap::new(),
             records: BTreeMap::new(),
         }
@@ -152,7 +156,8 @@ impl Controller {
     fn begin_phase(&mut self) {
         (self.steady, self.alone) = (Tally::default(), None);
         self.overdrafts = OVERDRAFTS;
-        self.turns.clear();
+        // While a remedy still helps, there is no hurry to find a better one.
+        self.turns.retain(|remedy, _| self.kept != Remedy::Alone && *remedy != Remedy::Alone);
         self.put_off(Remedy::Alone);
     }
 
@@ -180,6 +185,7 @@ impl Controller {
         let challenger: Option<Remedy> = match self.kept {
             // Going back needs no budget.
             kept if kept != Remedy::Alone && (is_in_doubt || is_due(&Remedy::Alone)) => Some(Remedy::Alone),
+            kept if kept != Remedy::Alone && self.now < self.calm_until => None,
             _ if self.budget > 0.0 => offers.iter().copied().find(is_due),
             _ => offers.first().copied().filter(|remedy| may_overdraw && is_due(remedy)),
         };
@@ -204,6 +210,7 @@ impl Controller {
             return;
         }
 
+        let is_new_phase: bool = self.alone.is_none();
         if challenger == Remedy::Alone {
             (self.alone, self.speed) = (Some(self.trial.clone()), 1.0 / gain);
         }
@@ -215,11 +222,15 @@ impl Controller {
             return;
         }
         self.records.entry(challenger).or_default().wins += 1;
+        if challenger == Remedy::Alone && is_new_phase {
+            self.turns.clear();
+        }
         self.put_off(self.kept);
         if challenger != Remedy::Alone {
-            // The win may have been luck, so it is checked soon.
+            // The win may have been luck, so it is checked soon. The next candidate can wait.
             self.turns.remove(&Remedy::Alone);
             self.put_off(Remedy::Alone);
+            self.calm_until = self.now + BACKOFF * FIRST_WAIT * gain.min(BACKOFF);
         }
         (self.kept, self.steady, self.speed) = (challenger, self.trial.clone(), gain * self.speed);
     }
@@ -233,7 +244,7 @@ impl Controller {
     fn credit(&mut self, remedy: Remedy, seconds: f64, speed: f64) {
         let record: &mut Record = self.records.entry(remedy).or_default();
         record.seconds += seconds;
-        record.worth += seconds * speed;
+        record.cost += seconds / speed.max(0.1);
     }
 }
 

@@ -11,7 +11,7 @@ use super::remedy::Remedy;
 const HANDOVER_COST: f64 = 400e-9;
 const WAIT_COST: f64 = 4e-6;
 /// A process that loses less than this much of a CPU has nothing to gain.
-const LEAST_LOSS: f64 = 0.15;
+const LEAST_LOSS: f64 = 0.1;
 /// RCL needs this many CPUs in the process's affinity, and this many threads at one lock.
 pub const CPUS_FOR_RCL: usize = 8;
 const THREADS_FOR_RCL: usize = 4;
@@ -53,7 +53,7 @@ pub fn offers(reading: &Reading, circumstances: &Circumstances<'_>) -> Vec<Remed
     let has_room = |cpus: usize| busy <= (cpus * groups.len()) as f64 + 1.0 + 2.0 * loss(reading);
     let gatherings = levels.into_iter().filter(|(_, cpus)| *cpus < usable.cpus.len() && has_room(*cpus));
 
-    let waits: bool = reading.waits * WAIT_COST >= LEAST_LOSS / 2.0;
+    let waits: bool = reading.waits * WAIT_COST >= LEAST_LOSS;
     let others = [
         (Remedy::Spin, waits),
         (Remedy::Wake, waits && circumstances.can_place_wakes),

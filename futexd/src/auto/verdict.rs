@@ -33,7 +33,7 @@ struct Candidate {
 }
 
 fn speed(record: &Record) -> Option<f64> {
-    (record.seconds > 0.0).then(|| record.worth / record.seconds)
+    (record.seconds > 0.0).then(|| record.seconds / record.cost)
 }
 
 impl Verdict {
@@ -43,7 +43,7 @@ impl Verdict {
             total.trials += record.trials;
             total.wins += record.wins;
             total.seconds += record.seconds;
-            total.worth += record.worth;
+            total.cost += record.cost;
         }
     }
 

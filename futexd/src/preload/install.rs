@@ -2,7 +2,6 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, Permissions};
-use std::hash::{DefaultHasher, Hasher};
 use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -16,9 +15,7 @@ const PREFIX: &str = "libfutexd-";
 
 /// Returns the path of a file with these contents, which only this user can change.
 pub fn install(library: &[u8]) -> Result<PathBuf> {
-    let mut hasher = DefaultHasher::new();
-    hasher.write(library);
-    let name: String = format!("{PREFIX}{:016x}.so", hasher.finish());
+    let name: String = format!("{PREFIX}{}.so", env!("INTERPOSER_HASH"));
     let mut failures: Vec<String> = Vec::new();
     for dir in folders() {
         match install_in(&dir, &name, library) {
@@ -63,11 +60,13 @@ fn install_in(dir: &Path, name: &str, library: &[u8]) -> Result<PathBuf> {
     );
 
     let path: PathBuf = dir.join(name);
-    if !fs::read(&path).is_ok_and(|contents| contents == library) {
+    // The file appears whole or not at all, so its length is check enough.
+    if !fs::metadata(&path).is_ok_and(|file| file.len() == library.len() as u64) {
         // A running program may have the old file mapped, so it is replaced and not rewritten.
         let mut draft = NamedTempFile::new_in(&dir)?;
         draft.write_all(library)?;
         draft.as_file().set_permissions(Permissions::from_mode(0o755))?;
+        draft.as_file().sync_all()?;
         draft.persist(&path)?;
     }
     Ok(path)

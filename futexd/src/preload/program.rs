@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 use nix::unistd::{getgid, getuid};
 use object::read::ReadCache;
-use object::read::elf::{ElfFile64, ProgramHeader};
-use object::{Architecture, Endianness, Object, ObjectSymbol};
+use object::read::elf::{ElfFile64, FileHeader, ProgramHeader};
+use object::{Architecture, Endianness, Object, ObjectSection, SectionIndex};
 
 /// The kernel's limits on a `#!` line, and on scripts that name scripts.
 const LINE: u64 = 256;
@@ -78,20 +78,22 @@ fn obstacle(file: File) -> Option<&'static str> {
     };
     let loader: Option<&[u8]> =
         elf.elf_program_headers().iter().find_map(|header| header.interpreter(elf.endian(), &data).ok()?);
-    let is_sanitized = || {
-        elf.dynamic_symbols()
-            .any(|symbol| matches!(symbol.name(), Ok("__asan_init" | "__tsan_init" | "__msan_init")))
+    // Asking for names one by one would be a system call each.
+    let strings = |index: usize| {
+        elf.section_by_index(SectionIndex(index)).and_then(|table| table.data()).unwrap_or(&[])
     };
-    // glibc's loader is static itself, and takes LD_PRELOAD when it is run by name.
-    let is_loader =
-        || elf.dynamic_symbols().any(|symbol| symbol.name() == Ok("_rtld_global") && symbol.is_definition());
+    let sections: &[u8] = strings(elf.elf_header().e_shstrndx(elf.endian()).into());
+    let symbols: &[u8] = strings(elf.elf_dynamic_symbol_table().string_section().0);
+    let has =
+        |names: &[u8], wanted: &[&[u8]]| names.split(|byte| *byte == 0).any(|name| wanted.contains(&name));
     match loader {
-        _ if elf.section_by_name(".go.buildinfo").is_some() => {
-            Some("it is a Go program, whose locks are not pthread's")
-        }
-        None if !is_loader() => Some("it is statically linked"),
+        _ if has(sections, &[b".go.buildinfo"]) => Some("it is a Go program, whose locks are not pthread's"),
+        // glibc's loader is static itself, and takes LD_PRELOAD when it is run by name.
+        None if !has(symbols, &[b"_rtld_global"]) => Some("it is statically linked"),
         Some(loader) if loader.windows(4).any(|part| part == b"musl") => Some("it uses musl and not glibc"),
-        _ if is_sanitized() => Some("its sanitizer has an interposer of its own"),
+        _ if has(symbols, &[b"__asan_init", b"__tsan_init", b"__msan_init"]) => {
+            Some("its sanitizer has an interposer of its own")
+        }
         _ => None,
     }
 }

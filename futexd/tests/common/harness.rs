@@ -27,6 +27,8 @@ macro_rules! tests {
 pub struct Shape {
     pub name: &'static str,
     pub options: &'static str,
+    /// The kernels to boot it with.
+    pub kernels: fn() -> Vec<String>,
     pub tests: &'static [Tests],
 }
 
@@ -38,24 +40,35 @@ pub fn kernels() -> Vec<String> {
         .collect()
 }
 
+/// For tests that depend little on the kernel.
+pub fn one_kernel() -> Vec<String> {
+    vec![futexd_vm::kernel::DEFAULT.to_owned()]
+}
+
+pub fn if_soaking() -> Vec<String> {
+    env::var_os("FUTEXD_TEST_SOAK").map_or(Vec::new(), |_| one_kernel())
+}
+
+/// The patched kernel takes long to build, so it has to be listed.
+pub fn if_patched() -> Vec<String> {
+    kernels().into_iter().filter(|kernel| kernel == futexd_vm::kernel::PATCHED).collect()
+}
+
 pub fn in_guest() -> bool {
     env::var_os(SHAPE_VAR).is_some()
 }
 
-/// `soak` runs on one kernel, and only if `FUTEXD_TEST_SOAK` is set. `after` follows each test.
-pub fn main(host: &[Tests], shapes: &'static [Shape], soak: Option<&'static Shape>, after: fn()) {
+/// `after` follows each test.
+pub fn main(host: &[Tests], shapes: &'static [Shape], after: fn()) {
     let mut arguments = Arguments::from_args();
     arguments.test_threads = Some(1);
     let trials = match env::var(SHAPE_VAR) {
-        Ok(name) => here(shapes.iter().chain(soak).find(|shape| shape.name == name).unwrap().tests, after),
+        Ok(name) => here(shapes.iter().find(|shape| shape.name == name).unwrap().tests, after),
         Err(_) => {
-            let kernels = kernels();
-            let matrix =
-                kernels.iter().flat_map(|series| shapes.iter().map(move |shape| boot(series, shape)));
-            let soak = soak
-                .filter(|_| env::var_os("FUTEXD_TEST_SOAK").is_some())
-                .map(|shape| boot(futexd_vm::kernel::DEFAULT, shape));
-            here(host, after).into_iter().chain(matrix).chain(soak).collect()
+            let guests = shapes
+                .iter()
+                .flat_map(|shape| (shape.kernels)().into_iter().map(|series| boot(&series, shape)));
+            here(host, after).into_iter().chain(guests).collect()
         }
     };
     libtest_mimic::run(&arguments, trials).exit();

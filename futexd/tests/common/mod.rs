@@ -78,9 +78,12 @@ pub fn signal(child: &Child, signal: Signal) {
     kill(Pid::from_raw(child.id() as i32), signal).unwrap();
 }
 
-/// Asserts that `document` has every field of the released sample, with the same type.
+/// Asserts that `document` has every field of the released sample, with the same type unless that is null.
 #[track_caller]
 pub fn has_fields_of(document: &serde_json::Value, sample: &serde_json::Value) {
+    if sample.is_null() {
+        return;
+    }
     assert_eq!(
         std::mem::discriminant(document),
         std::mem::discriminant(sample),

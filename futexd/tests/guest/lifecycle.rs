@@ -63,7 +63,7 @@ fn without_privilege_it_says_so() {
         command.args(arguments.split(' ')).uid(NOBODY).gid(NOBODY).current_dir("/").env("PATH", "/usr/bin");
         command
     };
-    refuses(&mut as_nobody("run --policy migrate -- echo started"), 125, "needs root; use sudo");
+    refuses(&mut as_nobody("run --backend scx -- echo started"), 125, "needs root; use sudo");
     refuses(&mut as_nobody("sched"), 1, "needs root; use sudo");
     // Root in a user namespace has the capabilities, and the kernel still refuses.
     refuses(
@@ -77,15 +77,13 @@ fn without_sched_ext_it_says_so() {
     unshare(CloneFlags::CLONE_NEWNS).unwrap();
     mount(Some("none"), "/sys/kernel", Some("tmpfs"), MsFlags::empty(), None::<&str>).unwrap();
     refuses(
-        &mut futexd("run --policy migrate -- echo started"),
+        &mut futexd("run --policy migrate --backend scx -- echo started"),
         125,
         "this kernel has no sched_ext; boot Linux 6.12",
     );
-    refuses(&mut futexd("run --backend scx -- echo started"), 125, "no sched_ext");
-    // The default policy was not asked for by name, so the command runs.
-    let output = succeeds(&mut futexd("run -- echo started"));
-    assert_eq!(text(&output.stdout), "started\n");
-    assert!(text(&output.stderr).contains("leaving the command alone: this kernel has no sched_ext"));
+    // No back end is asked for by name, so it takes one that works.
+    let output = succeeds(&mut futexd("run --policy migrate --stats /dev/stdout -- true"));
+    assert_ne!(serde_json::from_slice::<serde_json::Value>(&output.stdout).unwrap()["backend"], "scx");
 }
 
 fn sysrq_turns_it_off_for_good() {

@@ -1,4 +1,4 @@
-//! The scheduler's tests. They assert on placements, shares and results, never on speed.
+//! The tests of the scheduler and of the kernel patch. They assert on placements, shares and results, never on speed.
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -6,6 +6,7 @@ mod fairness;
 mod futex;
 mod lifecycle;
 mod operations;
+mod patch;
 mod pitfalls;
 mod placement;
 mod sched;
@@ -16,10 +17,11 @@ mod topology;
 
 use common::harness::{self, Shape};
 
-const SHAPES: [Shape; 2] = [
+const SHAPES: [Shape; 4] = [
     Shape {
         name: "two_cpus",
         options: "--cpus 2 --timeout 8m",
+        kernels: harness::kernels,
         tests: &[
             placement::TESTS,
             operations::TESTS,
@@ -29,14 +31,26 @@ const SHAPES: [Shape; 2] = [
             lifecycle::TESTS,
         ],
     },
-    Shape { name: "two_sockets", options: "--cpus 4 --sockets 2 --timeout 4m", tests: &[topology::TESTS] },
+    Shape {
+        name: "two_sockets",
+        options: "--cpus 4 --sockets 2 --timeout 4m",
+        kernels: harness::kernels,
+        tests: &[topology::TESTS],
+    },
+    Shape {
+        name: "patch",
+        options: "--cpus 2 --timeout 4m",
+        kernels: harness::if_patched,
+        tests: &[patch::TESTS],
+    },
+    Shape {
+        name: "soak",
+        options: "--cpus 8 --sockets 2 --memory 4096 --timeout 20m",
+        kernels: harness::if_soaking,
+        tests: &[soak::TESTS],
+    },
 ];
-const SOAK: Shape = Shape {
-    name: "soak",
-    options: "--cpus 8 --sockets 2 --memory 4096 --timeout 20m",
-    tests: &[soak::TESTS],
-};
 
 fn main() {
-    harness::main(&[], &SHAPES, Some(&SOAK), sched::assert_unloaded);
+    harness::main(&[], &SHAPES, sched::assert_unloaded);
 }

@@ -38,9 +38,9 @@ fn a_handoff_goes_to_the_lock_hot_cpu() {
     assert!(counters.get("futex_wakes") > 5000 && counters.hot_percent() >= 90, "{counters:?}");
 }
 
-fn the_threads_themselves_see_the_placement() {
+/// The percentage of the steps of a hand-off that ran on the CPU of the one before.
+pub fn stayed_on_the_wakers_cpu() -> u32 {
     const STEPS: u32 = 4000;
-    let sched = Sched::start("");
     let (turns, last_cpu) = ([futex::word(1), futex::word(0)], futex::word(0));
     let player = |me: usize| {
         thread::spawn(move || {
@@ -55,7 +55,13 @@ fn the_threads_themselves_see_the_placement() {
         })
     };
     let stayed: u32 = [player(0), player(1)].into_iter().map(|thread| thread.join().unwrap()).sum();
-    assert!(stayed >= STEPS * 9 / 10, "{stayed} of {STEPS}: {:?}", sched.stop());
+    100 * stayed / STEPS
+}
+
+fn the_threads_themselves_see_the_placement() {
+    let sched = Sched::start("");
+    let stayed = stayed_on_the_wakers_cpu();
+    assert!(stayed >= 90, "{stayed}%: {:?}", sched.stop());
     sched.stop();
 }
 

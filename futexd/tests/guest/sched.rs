@@ -118,8 +118,14 @@ pub fn workload(arguments: &str) -> Command {
 /// Runs `command` under `futexd run`, and returns the statistics and its standard output.
 #[track_caller]
 pub fn run(options: &str, command: &Command) -> (Value, Vec<u8>) {
+    run_with(&format!("--backend scx {options}"), command)
+}
+
+/// The same, where `options` name the back end.
+#[track_caller]
+pub fn run_with(options: &str, command: &Command) -> (Value, Vec<u8>) {
     let stats = NamedTempFile::new().unwrap();
-    let mut futexd = futexd(&format!("run --policy migrate --backend scx {options} --stats"));
+    let mut futexd = futexd(&format!("run --policy migrate {options} --stats"));
     let output =
         succeeds(futexd.arg(stats.path()).arg("--").arg(command.get_program()).args(command.get_args()));
     assert!(!text(&output.stderr).contains("stopped"), "{}", text(&output.stderr));

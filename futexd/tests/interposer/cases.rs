@@ -12,7 +12,7 @@ fn every_case(program: &Path) {
     let policies: &[&str] = if in_guest() {
         &["--policy rcl --all-locks --servers 2"]
     } else {
-        &["--policy rcl --all-locks", "--policy rcl --profile", "--policy mutexee"]
+        &["--policy rcl --all-locks", "--policy rcl --profile", "--policy mutexee", "--policy auto"]
     };
     let names = text(&succeeds(&mut limited(60, &[&program])).stdout);
     assert!(!names.is_empty());

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod auto;
 mod cases;
 mod launch;
 mod policies;
@@ -11,9 +12,13 @@ mod run;
 
 use common::harness::{self, Shape};
 
-const GUESTS: &[Shape] =
-    &[Shape { name: "eight_cpus", options: "--cpus 8 --timeout 15m", tests: &[cases::TESTS, real::TESTS] }];
+const GUESTS: &[Shape] = &[Shape {
+    name: "eight_cpus",
+    options: "--cpus 8 --timeout 15m",
+    kernels: harness::one_kernel,
+    tests: &[auto::in_guest::TESTS, cases::TESTS, real::TESTS],
+}];
 
 fn main() {
-    harness::main(&[launch::TESTS, cases::TESTS, policies::TESTS, real::TESTS], GUESTS, None, || ());
+    harness::main(&[launch::TESTS, auto::TESTS, cases::TESTS, policies::TESTS, real::TESTS], GUESTS, || ());
 }

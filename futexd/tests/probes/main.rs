@@ -20,6 +20,7 @@ use common::harness::{self, Shape};
 const SHAPES: [Shape; 1] = [Shape {
     name: "probes",
     options: "--cpus 2 --sockets 2 --timeout 5m",
+    kernels: harness::kernels,
     tests: &[counts::TESTS, machine::TESTS],
 }];
 
@@ -36,7 +37,6 @@ fn main() {
     harness::main(
         &[counts::TESTS, names::TESTS, runtimes::TESTS, files::TESTS, screen::TESTS],
         &SHAPES,
-        None,
         || {},
     );
 }

@@ -38,9 +38,12 @@ const _: () = assert!(size_of::<Slot>() == 64);
 
 /// Runs the requests of a [`Board`].
 pub trait Executor {
-    /// Runs a request, writes the reply, and returns the address of its lock. The two are this call's
-    /// alone, and are one unless the board is split.
-    fn run(&mut self, request: *mut Payload, reply: *mut Payload, turn: Turn) -> usize;
+    /// Runs a request, writes the reply, and returns the address of its lock.
+    ///
+    /// # Safety
+    /// The two must be a posted request and its reply, and this call's alone. They are one unless the
+    /// board is split.
+    unsafe fn run(&mut self, request: *mut Payload, reply: *mut Payload, turn: Turn) -> usize;
 
     /// Follows each reply, so its time delays no client. The lock may be gone by now. If
     /// `falsely_serialised`, it keeps waiting behind others and should move.
@@ -235,7 +238,8 @@ impl<const SPLIT: bool> Board<SPLIT> {
         }
         let [request, reply] = self.lines(client).map(|slot| slot.payload.get());
         let turn: Turn = self.baton.lay_down();
-        let lock: usize = executor.run(request, reply, turn);
+        // SAFETY: taking the request has made both the server's, until the reply.
+        let lock: usize = unsafe { executor.run(request, reply, turn) };
         mailbox.reply(receipt);
         let still_scans: bool = self.baton.pick_up(turn);
         if still_scans {

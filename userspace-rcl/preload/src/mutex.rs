@@ -21,6 +21,7 @@ const ROUND_TRIP: u64 = 300;
 
 originals! {
     LOCK: extern "C" fn(&Mutex) -> c_int = c"pthread_mutex_lock";
+    GLIBC_LOCK: extern "C" fn(&Mutex) -> c_int = c"__pthread_mutex_lock" @ c"GLIBC_2.2.5";
     TRYLOCK: extern "C" fn(&Mutex) -> c_int = c"pthread_mutex_trylock";
     UNLOCK: extern "C" fn(&Mutex) -> c_int = c"pthread_mutex_unlock";
     TIMEDLOCK: unsafe extern "C" fn(&Mutex, *const timespec) -> c_int = c"pthread_mutex_timedlock";
@@ -36,13 +37,7 @@ with_caller! {
 
 /// Whether a library after this one, such as a sanitizer's, expects to see the calls.
 pub fn has_other_interposer() -> bool {
-    let mut place = std::mem::MaybeUninit::<libc::Dl_info>::zeroed();
-    // SAFETY: `dladdr` only fills in `place`, for which zeros are valid.
-    let mut library_of = |function: *const ()| unsafe {
-        libc::dladdr(function.cast(), place.as_mut_ptr());
-        place.assume_init().dli_fbase
-    };
-    library_of(LOCK.get() as *const ()) != library_of(libc::gnu_get_libc_version as *const ())
+    !std::ptr::fn_addr_eq(LOCK.get(), GLIBC_LOCK.get())
 }
 
 // The slower paths are `extern "C"` and never inlined, so that each is reached by a jump. A section then

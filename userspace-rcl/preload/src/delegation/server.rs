@@ -80,7 +80,7 @@ impl Host<'_> {
 
 impl Executor for Host<'_> {
     #[inline(always)]
-    fn run(&mut self, request: *mut Payload, reply: *mut Payload, _: Turn) -> usize {
+    unsafe fn run(&mut self, request: *mut Payload, reply: *mut Payload, _: Turn) -> usize {
         let post: &Post = &self.server.post;
         // SAFETY: only `client::travel` posts here. Its thread keeps off the payloads, the stack and its
         // thread-local storage until the reply.

@@ -1,0 +1,115 @@
+//! `auto` and the `affinity` back end. Which remedy wins is a matter of speed, so no test asserts on that.
+
+use std::ffi::OsStr;
+use std::path::Path;
+
+use serde_json::Value;
+
+use crate::common::*;
+use crate::run::{Run, number, program};
+
+crate::tests![
+    masks,
+    it_tries_remedies_and_says_what_it_chose,
+    it_leaves_a_quiet_command_alone,
+    it_runs_a_program_that_it_cannot_enter,
+    children_with_sanitizers_still_run,
+];
+
+pub mod in_guest {
+    use super::*;
+
+    crate::tests![masks, every_remedy_is_tried_on_eight_cpus, gathering_needs_no_root];
+
+    fn every_remedy_is_tried_on_eight_cpus() {
+        let mut operations = 1_000_000;
+        wait_until("each has had a trial", || {
+            operations *= 2;
+            let stats = workload(
+                "--policy auto",
+                &format!("single-counter --threads 5 --work 10 --operations {operations}"),
+            )
+            .1;
+            println!("{}", stats["auto"]);
+            ["gather-cpu", "mutexee", "wake", "rcl"].iter().all(|name| trials(&stats, name) > 0)
+                && number(&stats, "/rcl/delegated") > 0
+                && number(&stats, "/migrate/futex_wakes") > 0
+        });
+    }
+
+    fn gathering_needs_no_root() {
+        use std::os::unix::process::CommandExt;
+        // The checkout may be closed to that user.
+        let (futexd, masks) = ("/dev/shm/futexd", "/dev/shm/masks");
+        std::fs::copy(FUTEXD, futexd).unwrap();
+        std::fs::copy(program("masks.c", ""), masks).unwrap();
+        let case = "threads_of_one_lock_are_gathered_and_others_stay_free";
+        let mut command = crate::run::limited(60, &[&futexd, &"run", &"--always", &"--", &masks, &case]);
+        succeeds(command.uid(NOBODY).gid(NOBODY).current_dir("/").env("PATH", "/usr/bin"));
+    }
+}
+
+fn workload(options: &str, arguments: &str) -> (String, Value) {
+    let program = Path::new(FUTEXD).with_file_name("futexd-workload");
+    let arguments: Vec<&str> = arguments.split(' ').collect();
+    let words: Vec<&dyn AsRef<OsStr>> =
+        [&program as _].into_iter().chain(arguments.iter().map(|word| word as _)).collect();
+    let (output, stats) = Run::new(options, &words).succeeds();
+    assert!(output.stdout.starts_with(b"result ok"));
+    (text(&output.stderr), stats)
+}
+
+fn trials(stats: &Value, name: &str) -> u64 {
+    let candidates = stats["auto"]["candidates"].as_array().unwrap();
+    candidates.iter().find(|candidate| candidate["name"] == name).map_or(0, |found| number(found, "/trials"))
+}
+
+fn masks() {
+    let masks = program("masks.c", "");
+    let cases = text(&succeeds(&mut crate::run::limited(60, &[&masks])).stdout);
+    for case in cases.lines() {
+        let mut run = Run::new("--backend affinity --always", &[&masks, &case]);
+        let output = run.command.output().unwrap();
+        assert!(output.status.success() || case.starts_with("killing"), "{case}: {output:?}");
+        if case.starts_with("killing") || case.contains("outlives") {
+            assert_eq!(text(&output.stdout), "freed\n", "{case}");
+        }
+    }
+}
+
+fn it_tries_remedies_and_says_what_it_chose() {
+    let (said, stats) =
+        workload("--policy auto", "single-counter --threads 4 --work 0 --operations 10000000");
+    has_fields_of(&stats["auto"], &sample()["auto"]);
+    has_fields_of(&stats["affinity"], &sample()["affinity"]);
+    assert!(trials(&stats, "gather-cpu") > 0 && number(&stats, "/affinity/most_threads") >= 2, "{stats}");
+    assert_eq!(said, format!("futexd: {}\n", stats["auto"]["reason"].as_str().unwrap()));
+    assert!(said.contains("gathering threads on one CPU"), "{said}");
+}
+
+fn sample() -> Value {
+    serde_json::from_str(include_str!("../samples/run-stats-auto-v1.json")).unwrap()
+}
+
+fn it_leaves_a_quiet_command_alone() {
+    let (said, stats) =
+        workload("--policy auto", "single-counter --threads 2 --work 1000000 --operations 100");
+    assert!(said.starts_with("futexd: left the command alone: its threads lost little"), "{said}");
+    assert_eq!((number(&stats, "/affinity/moves"), &stats["auto"]["choice"]), (0, &"none".into()));
+}
+
+fn it_runs_a_program_that_it_cannot_enter() {
+    let fixed = program("scale.c", "-static");
+    let output = succeeds(futexd("run --").arg(&fixed));
+    assert!(!output.stdout.is_empty() && text(&output.stderr).contains("it is statically linked; "));
+    refuses(futexd("run --backend affinity --").arg(&fixed), 125, "statically linked");
+}
+
+/// ThreadSanitizer would report a race if it missed the lock calls.
+fn children_with_sanitizers_still_run() {
+    for flag in ["-fsanitize=address", "-fsanitize=thread"] {
+        let sanitized = program("policies.c", flag);
+        let script = "setarch -R \"$0\" unrelated_locks";
+        Run::new("--policy auto", &[&"sh", &"-c", &script, &sanitized]).succeeds();
+    }
+}

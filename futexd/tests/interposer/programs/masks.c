@@ -1,0 +1,255 @@
+/* Run under `--backend affinity --always`. A case that waits for what never comes fails by its time limit. */
+#include "check.h"
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <spawn.h>
+#include <sys/prctl.h>
+#include <threads.h>
+
+#define WORKERS 4
+
+static cpu_set_t original;
+static struct {
+	pthread_mutex_t *lock;
+	pthread_t thread;
+	int tid, rests;
+} workers[WORKERS];
+
+/* What the kernel really has, which no interposer can change. */
+static cpu_set_t real_mask(int tid)
+{
+	cpu_set_t mask;
+	long result = SYS_sched_getaffinity;
+	CPU_ZERO(&mask);
+	__asm__ volatile("syscall" : "+a"(result) : "D"((long)tid), "S"(sizeof mask), "d"(&mask) : "rcx", "r11", "memory");
+	CHECK(result > 0);
+	return mask;
+}
+
+static int has(int tid, const cpu_set_t *wanted)
+{
+	cpu_set_t mask = real_mask(tid);
+	return CPU_EQUAL(&mask, wanted);
+}
+
+static int is_free(int tid)
+{
+	return has(tid, &original);
+}
+
+static void contend(pthread_mutex_t *lock)
+{
+	for (int i = 0; i < 1000; i++) {
+		LOCK(lock);
+		UNLOCK(lock);
+	}
+}
+
+static void *work(void *argument)
+{
+	intptr_t index = (intptr_t)argument;
+	STORE(workers[index].tid, gettid());
+	for (;;)
+		if (!LOAD(workers[index].rests))
+			contend(workers[index].lock);
+	return NULL;
+}
+
+static int hire(int index, pthread_mutex_t *lock)
+{
+	if (CPU_COUNT(&original) == 0)
+		original = real_mask(0);
+	workers[index].lock = lock;
+	workers[index].thread = start(work, index);
+	AWAIT(LOAD(workers[index].tid));
+	return workers[index].tid;
+}
+
+/* Contends until the calling thread has been gathered. */
+static void join_in(void)
+{
+	if (!workers[0].tid)
+		hire(0, &mutex);
+	while (is_free(0))
+		contend(&mutex);
+}
+
+static int are_together(int a, int b)
+{
+	cpu_set_t mask = real_mask(a);
+	return CPU_COUNT(&mask) == 1 && has(b, &mask);
+}
+
+CASE(threads_of_one_lock_are_gathered_and_others_stay_free)
+{
+	static pthread_mutex_t own = PTHREAD_MUTEX_INITIALIZER;
+	int loner = hire(2, &own), a = hire(0, &mutex), b = hire(1, &mutex);
+	while (!are_together(a, b))
+		usleep(1000);
+	for (int i = 0; i < 20; i++) {
+		usleep(2000);
+		CHECK(is_free(loner) && is_free(0));
+	}
+}
+
+CASE(unrelated_locks_get_different_cpus)
+{
+	static pthread_mutex_t other = PTHREAD_MUTEX_INITIALIZER;
+	int a = hire(0, &mutex), b = hire(1, &mutex), c = hire(2, &other), d = hire(3, &other);
+	AWAIT(are_together(a, b) && are_together(c, d) && !are_together(a, c));
+}
+
+CASE(unrelated_processes_get_different_cpus)
+{
+	int *theirs = map_page(PROT_READ | PROT_WRITE, MAP_SHARED);
+	pid_t child = fork();
+	int a = hire(0, &mutex), b = hire(1, &mutex);
+	if (child == 0) {
+		prctl(PR_SET_PDEATHSIG, SIGKILL);
+		STORE(theirs[1], b);
+		STORE(theirs[0], a);
+		pause();
+	}
+	AWAIT(LOAD(theirs[0]) && are_together(a, b) && are_together(theirs[0], theirs[1]) && !are_together(a, theirs[0]));
+}
+
+CASE(a_thread_that_turns_to_other_work_is_freed)
+{
+	int a = hire(0, &mutex), b = hire(1, &mutex), c = hire(2, &mutex);
+	AWAIT(are_together(a, b) && are_together(a, c));
+	STORE(workers[2].rests, 1);
+	AWAIT(are_together(a, b) && is_free(c));
+	STORE(workers[0].rests, 1);
+	STORE(workers[1].rests, 1);
+	AWAIT(is_free(a) && is_free(b));
+}
+
+#define SEES_THE_ORIGINAL(call)                      \
+	do {                                         \
+		join_in();                           \
+		AWAIT(!is_free(workers[0].tid) || (contend(&mutex), 0)); \
+		CPU_ZERO(&mask);                     \
+		CHECK((call) >= 0);                  \
+		CHECK(CPU_EQUAL(&mask, &original));  \
+	} while (0)
+
+CASE(the_program_sees_its_original_mask)
+{
+	cpu_set_t mask;
+	pthread_attr_t attributes;
+	SEES_THE_ORIGINAL(sched_getaffinity(0, sizeof mask, &mask));
+	SEES_THE_ORIGINAL(sched_getaffinity(workers[0].tid, sizeof mask, &mask));
+	SEES_THE_ORIGINAL(syscall(SYS_sched_getaffinity, 0, sizeof mask, &mask));
+	SEES_THE_ORIGINAL(pthread_getaffinity_np(workers[0].thread, sizeof mask, &mask));
+	SEES_THE_ORIGINAL(pthread_getattr_np(pthread_self(), &attributes) +
+			  pthread_attr_getaffinity_np(&attributes, sizeof mask, &mask));
+}
+
+static void *report(void *unused)
+{
+	return (void *)(intptr_t)is_free(0);
+}
+
+static int report_c11(void *unused)
+{
+	return is_free(0);
+}
+
+static void succeeds(pid_t child)
+{
+	int status;
+	CHECK(waitpid(child, &status, 0) == child && status == 0);
+}
+
+CASE(new_threads_and_children_get_the_original_mask)
+{
+	char script[64], *words[] = {"sh", "-c", script, NULL};
+	pid_t child;
+	thrd_t thread;
+	int result;
+	join_in();
+	sprintf(script, "test $(nproc) = %d", CPU_COUNT(&original));
+	CHECK(together(1, report));
+	join_in();
+	CHECK(thrd_create(&thread, report_c11, NULL) == thrd_success && thrd_join(thread, &result) == thrd_success && result);
+	join_in();
+	if ((child = fork()) == 0)
+		_exit(!is_free(0));
+	succeeds(child);
+	join_in();
+	if ((child = vfork()) == 0)
+		_exit(execvp("sh", words));
+	succeeds(child);
+	join_in();
+	OK(posix_spawnp(&child, "sh", NULL, NULL, words, environ));
+	succeeds(child);
+	join_in();
+	OK(system(script));
+	join_in();
+	OK(pclose(popen(script, "r")));
+	join_in();
+	CHECK(execlp("sh", "sh", "-c", script, "a", "b", "c", "on the stack", NULL) == 0);
+}
+
+/* Even a mask that is the very one that futexd had chosen. */
+CASE(a_mask_that_the_program_sets_is_never_widened)
+{
+	int a = hire(0, &mutex), b = hire(1, &mutex), c = hire(2, &mutex);
+	AWAIT(are_together(a, b) && are_together(a, c));
+	cpu_set_t home = real_mask(a), elsewhere;
+	CPU_XOR(&elsewhere, &original, &home);
+	if (CPU_COUNT(&elsewhere) == 0)
+		elsewhere = home;
+	OK(pthread_setaffinity_np(workers[0].thread, sizeof home, &home));
+	OK(sched_setaffinity(b, sizeof elsewhere, &elsewhere));
+	usleep(50000);
+	for (int i = 0; i < 3; i++)
+		STORE(workers[i].rests, 1);
+	AWAIT(is_free(c));
+	usleep(50000);
+	CHECK(has(a, &home) && has(b, &elsewhere));
+}
+
+CASE(a_seccomp_filter_ends_gathering)
+{
+	struct sock_filter rules[] = {
+		BPF_STMT(BPF_LD | BPF_W | BPF_ABS, 0),
+		BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_sched_setaffinity, 0, 1),
+		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
+		BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+	};
+	join_in();
+	OK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
+	OK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){4, rules}));
+	int later = hire(1, &mutex);
+	for (int i = 0; i < 2000 / slowness; i++) {
+		contend(&mutex);
+		CHECK(is_free(0) && is_free(later));
+	}
+}
+
+/* The test reads the line, since nothing is left to pass the status on. */
+CASE(killing_futexd_frees_the_threads)
+{
+	int a = hire(0, &mutex), b = hire(1, &mutex);
+	alarm(60);
+	AWAIT(are_together(a, b));
+	OK(kill(getppid(), SIGKILL));
+	AWAIT(is_free(a) && is_free(b));
+	puts("freed");
+}
+
+CASE(a_child_that_outlives_the_command_is_freed)
+{
+	int *ready = map_page(PROT_READ | PROT_WRITE, MAP_SHARED);
+	if (fork() != 0) {
+		AWAIT(LOAD(*ready));
+		return;
+	}
+	int a = hire(0, &mutex), b = hire(1, &mutex);
+	alarm(60);
+	AWAIT(are_together(a, b));
+	STORE(*ready, 1);
+	AWAIT(is_free(a) && is_free(b));
+	puts("freed");
+}
