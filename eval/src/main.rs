@@ -2,6 +2,7 @@
 
 mod contender;
 mod latency;
+mod memcached;
 mod probe_cost;
 mod suite;
 mod table;
@@ -23,7 +24,7 @@ const PAUSE: Duration = Duration::from_millis(500);
 #[command(version)]
 struct Cli {
     /// A built-in set of workloads
-    #[arg(long, ignore_case = true, required_unless_present_any = ["workload", "probes", "locks"])]
+    #[arg(long, ignore_case = true, required_unless_present_any = ["workload", "probes", "locks", "memcached"])]
     suite: Option<Suite>,
     /// A shell command to time as well (may be repeated)
     #[arg(long, value_name = "COMMAND")]
@@ -38,6 +39,9 @@ struct Cli {
         default_value = "futexd"
     )]
     against: Vec<Contender>,
+    /// Measure memcached's throughput and latency instead
+    #[arg(long, conflicts_with_all = ["suite", "workload", "probes", "locks"])]
+    memcached: bool,
     /// Measure what the probes of `futexd top` cost instead. This needs root but no sched_ext
     #[arg(long, ignore_case = true, conflicts_with_all = ["suite", "workload", "against"])]
     probes: Option<ProbeCost>,
@@ -73,8 +77,15 @@ fn schedulers(cli: Cli) -> Result<()> {
     workloads.extend(cli.workload.iter().map(|command| Workload::shell(command)));
     let contenders: Vec<Contender> = std::iter::once(Contender::Eevdf).chain(cli.against).collect();
 
+    if cli.memcached {
+        return memcached::main(&contenders, cli.rounds);
+    }
     println!("{}", table::heading(&contenders, cli.rounds)?);
-    measure(&workloads, &contenders, cli.rounds)?.iter().for_each(|row| println!("{row}"));
+    let rows: Vec<Row> = measure(&workloads, &contenders, cli.rounds)?;
+    rows.iter().for_each(|row| println!("{row}"));
+    if rows.len() > 2 {
+        println!("{}", table::geometric_means(&rows));
+    }
     Ok(())
 }
 

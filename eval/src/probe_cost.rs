@@ -2,18 +2,16 @@
 //! one starts are traced, and itself.
 
 use std::io::{BufRead, BufReader};
-use std::net::{TcpListener, TcpStream};
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use nix::libc;
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
 
 use crate::contender::Contender;
+use crate::memcached::{self, Running};
 use crate::suite::{Workload, sibling};
 use crate::table::{self, spread};
 
@@ -22,29 +20,27 @@ const MEMCACHED_LOAD: &str = "--threads=1 --concurrency=16 --execute_number=4000
 
 #[derive(Debug, Clone, Copy)]
 enum Tracer {
-    Futexd,
+    /// With these options.
+    Futexd(&'static [&'static str]),
     Bpftrace,
 }
 
-/// A child that is interrupted when this is dropped.
-struct Running(Child);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = kill(Pid::from_raw(self.0.id() as i32), Signal::SIGINT);
-        let _ = self.0.wait();
-    }
-}
+/// The hooks are named, since the default changes with the load.
+const TRACERS: [(&str, Tracer); 3] = [
+    ("tracepoint", Tracer::Futexd(&["--hook", "tracepoint"])),
+    ("scheduler", Tracer::Futexd(&["--hook", "scheduler"])),
+    ("bpftrace", Tracer::Bpftrace),
+];
 
 impl Tracer {
     /// Returns once `pid` is being traced.
     fn attach(self, pid: u32) -> Result<Running> {
         let (mut command, ready) = match self {
-            Self::Futexd => (Command::new(sibling("futexd")?), "recording"),
+            Self::Futexd(_) => (Command::new(sibling("futexd")?), "recording"),
             Self::Bpftrace => (Command::new("unshare"), "ready"),
         };
         match self {
-            Self::Futexd => command.args(["record", "-o", "/dev/null", "--pid"]),
+            Self::Futexd(options) => command.arg("record").args(options).args(["-o", "/dev/null", "--pid"]),
             Self::Bpftrace => {
                 let mount: &str =
                     "mount -t debugfs none /sys/kernel/debug; exec bpftrace -B line -e \"$0\" \"$1\"";
@@ -130,7 +126,7 @@ pub fn calls(rounds: u16) -> Result<()> {
     let measure = || Contender::OneCpu.load().map(|_pinned| CALLS.map(|(_, time)| time()));
     let columns: Vec<(Tracer, u32)> = [std::process::id(), bystander.0.id()]
         .into_iter()
-        .flat_map(|pid| [(Tracer::Futexd, pid), (Tracer::Bpftrace, pid)])
+        .flat_map(|pid| TRACERS.map(|(_, tracer)| (tracer, pid)))
         .collect();
     // For each column and round: the times without the tracer, and with it.
     let mut pairs: Vec<Vec<([f64; 4], [f64; 4])>> = vec![Vec::new(); columns.len()];
@@ -146,10 +142,8 @@ pub fn calls(rounds: u16) -> Result<()> {
         "{}. Nanoseconds added to a call: the median of {rounds} interleaved pairs.\n",
         table::machine()?
     );
-    println!(
-        "| Call | No tracer | futexd | bpftrace | futexd, untraced process | bpftrace, untraced process |\n|{}",
-        "---|".repeat(6)
-    );
+    let heads = ["", ", untraced"].map(|whose| TRACERS.map(|(name, _)| format!(" {name}{whose} |")).concat());
+    println!("| Call | No tracer |{}\n|{}", heads.concat(), "---|".repeat(2 + columns.len()));
     for (index, (name, _)) in CALLS.iter().enumerate() {
         let plain: f64 = spread(pairs.iter().flatten().map(|(without, _)| without[index]))[1];
         let added = pairs.iter().map(|pairs| {
@@ -162,24 +156,12 @@ pub fn calls(rounds: u16) -> Result<()> {
 
 /// Prints how memcached's speed under load changes while it is traced.
 pub fn memcached(rounds: u16) -> Result<()> {
-    let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
-    let mut command = Command::new("memcached");
-    command
-        .args(["-u", "nobody", "-l", "127.0.0.1", "-t", "4", "-p", &address.port().to_string()])
-        .stdout(Stdio::null());
-    let server = Running(command.spawn().context("cannot run memcached; install it and libmemcached-tools")?);
-    ensure!(
-        (0..100).any(|_| TcpStream::connect(address)
-            .inspect_err(|_| std::thread::sleep(Duration::from_millis(50)))
-            .is_ok()),
-        "memcached did not start"
-    );
-
+    let (server, address) = memcached::start(Vec::new())?;
     let load = Workload::shell(&format!("memcaslap --servers={address} {MEMCACHED_LOAD}"));
     load.time(&[])?;
     // An untimed run comes first, so that the server is under load already, as when someone types `top`.
     let plain = || load.time(&[]).and_then(|_| load.time(&[]));
-    let traced = || Tracer::Futexd.attach(server.0.id()).and_then(|_tracer| plain());
+    let traced = || Tracer::Futexd(&[]).attach(server.0.id()).and_then(|_tracer| plain());
     let mut ratios: Vec<f64> = Vec::new();
     for round in 0..rounds {
         let (without, with) = if round % 2 == 0 {

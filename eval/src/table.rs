@@ -62,6 +62,19 @@ impl Row {
     pub fn record(&mut self, column: usize, sample: Sample) {
         self.columns[column].push(sample);
     }
+
+    fn speeds(&self, samples: &[Sample]) -> [f64; 3] {
+        spread(self.columns[0].iter().zip(samples).map(|(a, b)| a.time.div_duration_f64(b.time)))
+    }
+}
+
+/// A last line, over the medians of at least one row.
+pub fn geometric_means(rows: &[Row]) -> String {
+    let cell = |column: usize| {
+        let logs: f64 = rows.iter().map(|row| row.speeds(&row.columns[column])[1].ln()).sum();
+        format!(" {:.2} |", (logs / rows.len() as f64).exp())
+    };
+    format!("| Geometric mean | {:COLUMN$} |{}", "", (1..rows[0].columns.len()).map(cell).collect::<String>())
 }
 
 impl fmt::Display for Row {
@@ -70,8 +83,7 @@ impl fmt::Display for Row {
         let [_, seconds, _] = spread(baseline.iter().map(|sample| sample.time.as_secs_f64()));
         write!(f, "| {:<NAME$} | {:<COLUMN$} |", self.name, format!("{seconds:.2} s"))?;
         for samples in &self.columns[1..] {
-            let [least, median, most] =
-                spread(baseline.iter().zip(samples).map(|(a, b)| a.time.div_duration_f64(b.time)));
+            let [least, median, most] = self.speeds(samples);
             write!(f, " {median:.2} ({least:.2} to {most:.2})")?;
             let total = |count: fn(&Sample) -> u64| samples.iter().map(count).sum::<u64>();
             if let Some(percent) =
