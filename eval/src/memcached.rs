@@ -35,7 +35,9 @@ pub fn start(wrapper: Vec<OsString>) -> Result<(Running, SocketAddr)> {
     let words: Vec<OsString> = wrapper.into_iter().chain(own.split(' ').map(OsString::from)).collect();
     let child = Command::new(&words[0]).args(&words[1..]).stdout(Stdio::null()).spawn();
     let server = Running(child.context("cannot run memcached; `make setup` installs it")?);
-    let listens = |_| TcpStream::connect(address).inspect_err(|_| std::thread::sleep(Duration::from_millis(20))).is_ok();
+    let listens = |_| {
+        TcpStream::connect(address).inspect_err(|_| std::thread::sleep(Duration::from_millis(20))).is_ok()
+    };
     ensure!((0..250).any(listens), "memcached did not start; run `{own}` to see why");
     Ok((server, address))
 }
@@ -47,14 +49,18 @@ fn client(address: SocketAddr, seed: u64) -> Result<Vec<f64>> {
     let (mut random, started, mut times) = (fastrand::Rng::with_seed(seed), Instant::now(), Vec::new());
     while started.elapsed() < DURATION {
         let (key, stores) = (random.usize(..KEYS), random.u8(..10) == 0);
-        let request: String = if stores { format!("set {key} 0 0 64\r\n{key:064}\r\n") } else { format!("get {key}\r\n") };
+        let request: String =
+            if stores { format!("set {key} 0 0 64\r\n{key:064}\r\n") } else { format!("get {key}\r\n") };
         let (before, mut reply) = (Instant::now(), String::new());
         stream.get_mut().write_all(request.as_bytes())?;
         while !reply.ends_with(if stores { "STORED\r\n" } else { "END\r\n" }) {
             ensure!(stream.read_line(&mut reply)? != 0, "memcached has closed the connection");
         }
         times.push(before.elapsed().as_secs_f64());
-        ensure!(!reply.starts_with("VALUE") || reply.contains(&format!("\n{key:064}\r")), "a wrong value: {reply:?}");
+        ensure!(
+            !reply.starts_with("VALUE") || reply.contains(&format!("\n{key:064}\r")),
+            "a wrong value: {reply:?}"
+        );
     }
     Ok(times)
 }
@@ -63,8 +69,12 @@ fn client(address: SocketAddr, seed: u64) -> Result<Vec<f64>> {
 fn load(contender: &Contender) -> Result<[f64; 2]> {
     let (_server, address) = contender.load().and_then(|_loaded| start(contender.wrapper()?))?;
     let mut times: Vec<f64> = std::thread::scope(|scope| {
-        let clients: Vec<_> = (0..CLIENTS as u64).map(|seed| scope.spawn(move || client(address, seed))).collect();
-        clients.into_iter().map(|client| client.join().expect("it has no way to panic")).collect::<Result<Vec<_>>>()
+        let clients: Vec<_> =
+            (0..CLIENTS as u64).map(|seed| scope.spawn(move || client(address, seed))).collect();
+        clients
+            .into_iter()
+            .map(|client| client.join().expect("it has no way to panic"))
+            .collect::<Result<Vec<_>>>()
     })?
     .concat();
     times.sort_by(f64::total_cmp);
@@ -73,7 +83,10 @@ fn load(contender: &Contender) -> Result<[f64; 2]> {
 
 /// The first contender is the baseline.
 pub fn main(contenders: &[Contender], rounds: u16) -> Result<()> {
-    ensure!(!contenders.iter().any(Contender::is_scheduler), "--memcached loads no scheduler; use --against auto");
+    ensure!(
+        !contenders.iter().any(Contender::is_scheduler),
+        "--memcached loads no scheduler; use --against auto"
+    );
     println!("{}", table::heading(contenders, rounds)?);
     let mut results: Vec<Vec<[f64; 2]>> = vec![Vec::new(); contenders.len()];
     for round in 0..usize::from(rounds) {

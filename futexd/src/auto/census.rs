@@ -25,6 +25,12 @@ pub struct Reading {
     pub threads: Vec<Thread>,
 }
 
+impl Reading {
+    pub fn of_nothing(seconds: f64) -> Self {
+        Self { tally: Tally { seconds, ..Tally::default() }, ..Self::default() }
+    }
+}
+
 /// What a seat showed last time.
 struct Known {
     sites: [[u32; 2]; SITES],
@@ -46,8 +52,8 @@ impl Census {
         Self { seats, known: BTreeMap::new(), taken_at: Instant::now() }
     }
 
-    /// What each process with a seat has done since the last call.
-    pub fn take(&mut self) -> BTreeMap<u32, Reading> {
+    /// What each process with a seat has done since the last call, and the seconds since then.
+    pub fn take(&mut self) -> (BTreeMap<u32, Reading>, f64) {
         let now = Instant::now();
         let seconds: f64 = (now - std::mem::replace(&mut self.taken_at, now)).as_secs_f64().max(1e-6);
         self.seats.epoch.fetch_add(1, Relaxed);
@@ -59,8 +65,7 @@ impl Census {
             if std::mem::replace(&mut known.tid, tid) != tid {
                 (known.peers, known.hot_at) = (Vec::new(), None);
             }
-            let reading: &mut Reading = readings.entry(pid).or_default();
-            reading.tally.seconds = seconds;
+            let reading: &mut Reading = readings.entry(pid).or_insert_with(|| Reading::of_nothing(seconds));
             if known.read(seat, number, reading) >= HOT_RATE * seconds.max(0.002) {
                 (known.hot_at, known.alive_at) = (Some(now), now);
             }
@@ -73,7 +78,7 @@ impl Census {
                 self.seats.evict(tid);
             }
         }
-        readings
+        (readings, seconds)
     }
 }
 

@@ -109,6 +109,17 @@ impl Default for Controller {
 }
 
 impl Controller {
+    /// One that starts with the debt of an earlier process, less what `seconds` have paid off. Otherwise a
+    /// command of many short processes could lose a trial in each.
+    pub fn after(debt: f64, seconds: f64) -> Self {
+        Self { budget: ALLOWANCE.min(INCOME * seconds - debt), ..Self::default() }
+    }
+
+    /// What it has overdrawn.
+    pub fn debt(&self) -> f64 {
+        -self.budget
+    }
+
     /// What should be in force now.
     pub fn remedy(&self) -> Remedy {
         if let State::Trial(remedy) = self.state { remedy } else { self.kept }
@@ -202,7 +213,7 @@ impl Controller {
         // Until all threads of one CPU have had a turn, a site that seems slow may just not have run.
         let total: f64 = self.trial.rate() / self.steady.rate();
         let gain: f64 = match challenger {
-            Remedy::Alone if self.steady.seconds < LONGEST_TRIAL => total,
+            Remedy::Alone if self.steady.seconds < LONGEST_TRIAL || self.steady.is_quiet() => total,
             Remedy::Alone => 1.0 / self.steady.speed_over(&self.trial),
             _ => self.trial.speed_over(&self.steady),
         };

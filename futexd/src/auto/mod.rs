@@ -26,7 +26,7 @@ use futexd_topology::{Level, Mask, Topology};
 use crate::escort::Backend;
 use crate::output::say;
 use census::{Census, Reading};
-use controller::GLANCE;
+use controller::{Controller, GLANCE};
 pub use offers::CPUS_FOR_RCL;
 use remedy::Remedy;
 use subject::Subject;
@@ -38,6 +38,8 @@ pub use waker::scx_is_harmless;
 /// While no process is lock-bound, the time between looks grows with the lull, up to this.
 const LONGEST_NAP: Duration = Duration::from_millis(25);
 
+/// A process whose threads have all ended may start more, so it is remembered for this long.
+const REMEMBERED: Duration = Duration::from_secs(2);
 const MOST_SPOILT: u32 = 3;
 
 /// What may be done.
@@ -69,6 +71,8 @@ pub struct Pilot {
     gatherer: Option<Gatherer>,
     waker: Waker,
     verdict: Verdict,
+    /// That of the latest trial, and its time.
+    debt: Option<(f64, Instant)>,
     lull_since: Instant,
     next_look: Instant,
     log: Option<File>,
@@ -86,6 +90,7 @@ impl Pilot {
             gatherer: None,
             waker: Waker::default(),
             verdict: Verdict::default(),
+            debt: None,
             lull_since: Instant::now(),
             next_look: Instant::now(),
             log,
@@ -101,15 +106,32 @@ impl Pilot {
     }
 
     fn look(&mut self) -> Instant {
-        let readings: BTreeMap<u32, Reading> = self.census.take();
+        let (mut readings, seconds) = self.census.take();
         let now = Instant::now();
-        let mut earlier: BTreeMap<u32, Subject> = std::mem::take(&mut self.subjects);
-        for (pid, reading) in readings {
-            let mut subject: Subject = earlier.remove(&pid).unwrap_or_else(|| Subject::new(pid));
-            self.steer(pid, &mut subject, &reading);
-            self.subjects.insert(pid, subject);
+        let mut subjects: BTreeMap<u32, Subject> = std::mem::take(&mut self.subjects);
+        for pid in readings.keys() {
+            let heir = |(debt, then): (f64, Instant)| Controller::after(debt, (now - then).as_secs_f64());
+            subjects
+                .entry(*pid)
+                .or_insert_with(|| Subject::new(*pid, self.debt.map(heir).unwrap_or_default()))
+                .seen_at = now;
         }
-        earlier.into_iter().for_each(|(pid, subject)| self.dismiss(pid, &subject));
+        for (pid, mut subject) in subjects {
+            let was_trying: bool = subject.in_force != subject.controller.kept();
+            self.steer(
+                pid,
+                &mut subject,
+                &readings.remove(&pid).unwrap_or_else(|| Reading::of_nothing(seconds)),
+            );
+            if was_trying {
+                self.debt = Some((subject.controller.debt(), now));
+            }
+            if now - subject.seen_at < REMEMBERED {
+                self.subjects.insert(pid, subject);
+            } else {
+                self.dismiss(pid, &subject);
+            }
+        }
         self.waker.poll();
         match self.subjects.values().filter_map(Subject::interval).min() {
             Some(interval) => {

@@ -9,7 +9,7 @@ use super::remedy::Remedy;
 
 /// The seconds that are lost when a lock comes from another CPU, and when a thread has to wait for it.
 const HANDOVER_COST: f64 = 400e-9;
-const WAIT_COST: f64 = 4e-6;
+const WAIT_COST: f64 = 10e-6;
 /// A process that loses less than this much of a CPU has nothing to gain.
 const LEAST_LOSS: f64 = 0.1;
 /// RCL needs this many CPUs in the process's affinity, and this many threads at one lock.
@@ -76,7 +76,7 @@ mod tests {
         let cpu = |id| Cpu { id, core: id / 2, llc: id / 8, node: id / 16, capacity: 1024 };
         let usable = &Topology { cpus: (0..cpus).map(cpu).collect(), cpu_ids: 32 };
         let threads = (1..=32).map(|tid| Thread { tid, peers: vec![1], is_hot: true }).collect();
-        let reading = Reading { handovers: 1e6, waits: 1e5, threads, ..Reading::default() };
+        let reading = Reading { handovers: 1e6, waits: 4e4, threads, ..Reading::default() };
         let circumstances = Circumstances { usable, busy_cpus, can_spare_a_cpu, can_place_wakes: false };
         offers(&reading, &circumstances).into_iter().map(Remedy::name).collect()
     }

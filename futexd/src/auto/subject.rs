@@ -17,6 +17,8 @@ const REVIEW: f64 = 0.1;
 pub struct Subject {
     pid: u32,
     pub controller: Controller,
+    /// When one of its threads last had a seat.
+    pub seen_at: Instant,
     /// What has been put in force.
     pub in_force: Remedy,
     /// Whether that happened during the reading in progress.
@@ -33,10 +35,11 @@ pub struct Subject {
 }
 
 impl Subject {
-    pub fn new(pid: u32) -> Self {
+    pub fn new(pid: u32, controller: Controller) -> Self {
         Self {
             pid,
-            controller: Controller::default(),
+            controller,
+            seen_at: Instant::now(),
             in_force: Remedy::Alone,
             is_settling: false,
             spoilt: 0,

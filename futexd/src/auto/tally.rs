@@ -2,6 +2,8 @@
 
 use futexd_link::seats::SITES;
 
+/// Below this many acquisitions in a second, no process is bound by its locks.
+const LEAST_RATE: f64 = 10_000.0;
 /// A site needs this many samples in the baseline to have a say.
 const QUORUM: f64 = 6.0;
 /// Standard errors by which a site gets the benefit of the doubt.
@@ -28,9 +30,14 @@ impl Default for Tally {
 }
 
 impl Tally {
-    /// Acquisitions in a second. It is never zero, so that it can be divided by.
+    /// Acquisitions in a second. All rates that are too low to matter are equal.
     pub fn rate(&self) -> f64 {
-        self.sites.iter().map(|site| site.acquisitions).sum::<f64>().max(0.5) / self.seconds.max(1e-6)
+        (self.sites.iter().map(|site| site.acquisitions).sum::<f64>() / self.seconds.max(1e-6))
+            .max(LEAST_RATE)
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        self.rate() <= LEAST_RATE
     }
 
     /// Adds `later`, and fades what it had so that it stands for at most `horizon` seconds.
