@@ -30,7 +30,7 @@ const FREE: [(&str, &str); 4] = [
 ];
 const TRAPS: [(&str, &str); 4] = [
     ("busy waker", BUSY_WAKER),
-    ("poller", "poller --threads 3 --operations 100000 --work 3000"),
+    ("poller", "poller --threads 6 --operations 40000 --work 3000"),
     ("hand-off", "handoff --threads 2 --operations 100000"),
     ("phases", "phases --threads 4 --operations 9000000"),
 ];

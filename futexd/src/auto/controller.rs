@@ -1,15 +1,15 @@
 //! Chooses a remedy for one process, from its progress alone. It makes no system call.
 //!
 //! One remedy is *kept*. Now and then another has a short trial, and is kept instead if it is clearly
-//! faster. Trials are paid for from a budget, which grows with time and with what has been gained. So what
-//! they can cost is bounded, however noisy the program is.
+//! faster. Trials are paid for from a [`Budget`].
 
 use std::collections::BTreeMap;
 
+use super::budget::{Budget, PASSES};
 use super::remedy::Remedy;
 use super::tally::Tally;
 
-/// All times are in seconds. These are the lengths of a reading: in a trial, and between trials.
+/// All times are in seconds. These are the lengths of a reading: in a trial, and under a kept remedy.
 pub const GLANCE: f64 = 0.003;
 const WATCH: f64 = 0.012;
 /// A trial that is still undecided after this long ends. A kept remedy is judged on its last `MEMORY`.
@@ -17,30 +17,21 @@ const LONGEST_TRIAL: f64 = 0.012;
 const MEMORY: f64 = 0.060;
 
 /// A trial ends at once if it is this much faster or slower than what is kept.
-const CLEAR_WIN: f64 = 1.4;
+const CLEAR_WIN: f64 = 1.7;
 const CLEAR_LOSS: f64 = 0.85;
 /// At its end a remedy must be this much faster. Leaving the process alone wins a tie.
 const MARGIN: f64 = 1.12;
 const TIE: f64 = 0.95;
 /// A change of rate by this factor, in two readings in a row, is a new phase.
 const SHIFT: f64 = 1.8;
+/// Only one by this factor is worth a pass from the budget.
+const UPHEAVAL: f64 = 3.0;
 
-/// The wait before a candidate's next trial grows by this factor each time, from the first to the longest.
-const BACKOFF: f64 = 4.0;
+/// The wait before a candidate's next trial starts at the first, and grows by a factor up to a limit. Leaving
+/// the process alone is tried more often, since only that can show a remedy to be harmful.
 const FIRST_WAIT: f64 = 0.040;
-const LONGEST_WAIT: f64 = 16.0;
-
-/// The budget starts at the first and never exceeds the second.
-const ALLOWANCE: f64 = 0.003;
-const SAVINGS: f64 = 0.020;
-/// In each phase this many trials of the likeliest candidate may overdraw it, by this much.
-const OVERDRAFTS: u32 = 2;
-const OVERDRAFT: f64 = 0.015;
-/// What a lost trial is charged on top of its loss, since it may have delayed a request.
-const FEE: f64 = 0.002;
-/// It grows by these shares of all time, and of the time that has been saved.
-const INCOME: f64 = 0.006;
-const COMMISSION: f64 = 0.02;
+const BACKOFF: (f64, f64) = (4.0, 16.0);
+const BACKOFF_ALONE: (f64, f64) = (2.0, 1.0);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum State {
@@ -79,8 +70,9 @@ pub struct Controller {
     trial: Tally,
     alone: Option<Tally>,
     now: f64,
-    budget: f64,
-    overdrafts: u32,
+    pub budget: Budget,
+    /// How many more trials of the likeliest candidate this phase may have by a pass.
+    chances: u32,
     had_offers: bool,
     /// Until then a winner is compared only with leaving the process alone.
     calm_until: f64,
@@ -98,8 +90,8 @@ impl Default for Controller {
             alone: None,
             speed: 1.0,
             now: 0.0,
-            budget: ALLOWANCE,
-            overdrafts: OVERDRAFTS,
+            budget: Budget::default(),
+            chances: PASSES,
             had_offers: false,
             calm_until: 0.0,
             turns: BTreeMap::new(),
@@ -109,15 +101,8 @@ impl Default for Controller {
 }
 
 impl Controller {
-    /// One that starts with the debt of an earlier process, less what `seconds` have paid off. Otherwise a
-    /// command of many short processes could lose a trial in each.
-    pub fn after(debt: f64, seconds: f64) -> Self {
-        Self { budget: ALLOWANCE.min(INCOME * seconds - debt), ..Self::default() }
-    }
-
-    /// What it has overdrawn.
-    pub fn debt(&self) -> f64 {
-        -self.budget
+    pub fn new(budget: Budget) -> Self {
+        Self { budget, ..Self::default() }
     }
 
     /// What should be in force now.
@@ -129,16 +114,20 @@ impl Controller {
         self.kept
     }
 
-    /// How long the next reading should be.
-    pub fn interval(&self) -> f64 {
-        if self.state == State::Steady { WATCH } else { GLANCE }
+    /// How long the next reading should be, if that matters.
+    pub fn interval(&self) -> Option<f64> {
+        match self.state {
+            State::Steady => (self.kept != Remedy::Alone).then_some(WATCH),
+            State::Unsure if self.kept == Remedy::Alone && !self.had_offers => None,
+            State::Unsure | State::Trial(_) => Some(GLANCE),
+        }
     }
 
     /// Takes a reading that says nothing of the remedy, because it was being put in force meanwhile.
     pub fn pass(&mut self, reading: &Tally) {
         self.now += reading.seconds;
         if self.state != State::Steady {
-            self.budget -= reading.seconds * (1.0 - reading.rate() / self.steady.rate()).max(0.0);
+            self.budget.lose(reading.seconds, reading.rate() / self.steady.rate());
         }
     }
 
@@ -150,12 +139,13 @@ impl Controller {
         let is_onset: bool = !std::mem::replace(&mut self.had_offers, !offers.is_empty()) && self.had_offers;
         match self.state {
             State::Trial(remedy) => self.judge(remedy, reading),
-            _ if is_onset => self.state = State::Unsure,
-            State::Steady if self.has_shifted(reading) => self.state = State::Unsure,
+            _ if is_onset && self.challenger(offers, false).is_some() => self.state = State::Unsure,
+            State::Steady if self.has_shifted(reading, SHIFT) => self.state = State::Unsure,
             State::Unsure | State::Steady => {
-                let has_fallen: bool = self.has_shifted(reading) && reading.rate() < self.steady.rate();
-                if self.has_shifted(reading) {
-                    self.begin_phase();
+                let has_fallen: bool =
+                    self.has_shifted(reading, SHIFT) && reading.rate() < self.steady.rate();
+                if self.has_shifted(reading, SHIFT) {
+                    self.begin_phase(reading);
                 }
                 self.state = State::Steady;
                 self.keep(reading);
@@ -164,16 +154,18 @@ impl Controller {
         }
     }
 
-    fn begin_phase(&mut self) {
+    fn begin_phase(&mut self, reading: &Tally) {
+        if self.has_shifted(reading, UPHEAVAL) {
+            self.chances = PASSES;
+        }
         (self.steady, self.alone) = (Tally::default(), None);
-        self.overdrafts = OVERDRAFTS;
         // While a remedy still helps, there is no hurry to find a better one.
         self.turns.retain(|remedy, _| self.kept != Remedy::Alone && *remedy != Remedy::Alone);
         self.put_off(Remedy::Alone);
     }
 
-    fn has_shifted(&self, reading: &Tally) -> bool {
-        self.steady.seconds == 0.0 || !(1.0 / SHIFT..SHIFT).contains(&(reading.rate() / self.steady.rate()))
+    fn has_shifted(&self, reading: &Tally, factor: f64) -> bool {
+        self.steady.seconds == 0.0 || !(1.0 / factor..factor).contains(&(reading.rate() / self.steady.rate()))
     }
 
     fn keep(&mut self, reading: &Tally) {
@@ -183,25 +175,32 @@ impl Controller {
         }
         self.speed = self.alone.as_ref().map_or(self.speed, |alone| self.steady.speed_over(alone));
         self.credit(self.kept, reading.seconds, self.speed);
-        let income: f64 = reading.seconds * (INCOME + COMMISSION * (self.speed.min(8.0) - 1.0).max(0.0));
-        self.budget = SAVINGS.min(self.budget + income);
+        self.budget.earn(reading.seconds, self.speed);
     }
 
-    fn start_trial(&mut self, offers: &[Remedy], has_fallen: bool) {
+    /// The candidate whose turn it is, if it can be paid for.
+    fn challenger(&self, offers: &[Remedy], has_fallen: bool) -> Option<Remedy> {
         let is_due = |remedy: &Remedy| {
             *remedy != self.kept && self.turns.get(remedy).is_none_or(|turn| turn.due <= self.now)
         };
         let is_in_doubt: bool = has_fallen || self.speed < 1.0 && self.steady.seconds >= LONGEST_TRIAL;
-        let may_overdraw: bool = self.overdrafts != 0 && self.budget > -OVERDRAFT;
-        let challenger: Option<Remedy> = match self.kept {
+        let has_pass: bool = self.chances != 0 && self.budget.has_pass();
+        let has_remedy: bool = self.kept != Remedy::Alone;
+        match offers.first() {
             // Going back needs no budget.
-            kept if kept != Remedy::Alone && (is_in_doubt || is_due(&Remedy::Alone)) => Some(Remedy::Alone),
-            kept if kept != Remedy::Alone && self.now < self.calm_until => None,
-            _ if self.budget > 0.0 => offers.iter().copied().find(is_due),
-            _ => offers.first().copied().filter(|remedy| may_overdraw && is_due(remedy)),
-        };
-        if let Some(remedy) = challenger {
-            self.overdrafts = self.overdrafts.saturating_sub(u32::from(Some(&remedy) == offers.first()));
+            _ if has_remedy && (is_in_doubt || is_due(&Remedy::Alone)) => Some(Remedy::Alone),
+            _ if has_remedy && self.now < self.calm_until => None,
+            _ if self.budget.has_funds() => offers.iter().copied().find(is_due),
+            likeliest => likeliest.copied().filter(|remedy| has_pass && is_due(remedy)),
+        }
+    }
+
+    fn start_trial(&mut self, offers: &[Remedy], has_fallen: bool) {
+        if let Some(remedy) = self.challenger(offers, has_fallen) {
+            if Some(&remedy) == offers.first() && self.chances != 0 && self.budget.has_pass() {
+                self.chances -= 1;
+                self.budget.use_pass();
+            }
             (self.state, self.trial) = (State::Trial(remedy), Tally::default());
             self.records.entry(remedy).or_default().trials += 1;
         }
@@ -209,46 +208,60 @@ impl Controller {
 
     fn judge(&mut self, challenger: Remedy, reading: &Tally) {
         self.trial.absorb(reading, f64::MAX);
-        let is_long: bool = self.trial.seconds >= LONGEST_TRIAL;
+        // A rare site may be missing from so short a trial, so earlier ones of this phase count too.
+        let mut alone: Tally = self.alone.clone().unwrap_or_default();
+        alone.absorb(&self.trial, MEMORY);
         // Until all threads of one CPU have had a turn, a site that seems slow may just not have run.
         let total: f64 = self.trial.rate() / self.steady.rate();
         let gain: f64 = match challenger {
             Remedy::Alone if self.steady.seconds < LONGEST_TRIAL || self.steady.is_quiet() => total,
-            Remedy::Alone => 1.0 / self.steady.speed_over(&self.trial),
+            Remedy::Alone => total.max(1.0 / self.steady.speed_over(&alone)),
             _ => self.trial.speed_over(&self.steady),
         };
-        if !is_long && gain.max(total) > CLEAR_LOSS && gain.min(total) < CLEAR_WIN {
+        // A remedy must not be confirmed by one poor reading without it.
+        let is_thin: bool = challenger == Remedy::Alone && alone.seconds < LONGEST_TRIAL;
+        let clear_loss: f64 = if is_thin { 1.0 / (CLEAR_WIN * MARGIN) } else { CLEAR_LOSS };
+        if self.trial.seconds < LONGEST_TRIAL && gain.max(total) > clear_loss && gain.min(total) < CLEAR_WIN {
             return;
         }
 
         let is_new_phase: bool = self.alone.is_none();
         if challenger == Remedy::Alone {
-            (self.alone, self.speed) = (Some(self.trial.clone()), 1.0 / gain);
+            (self.alone, self.speed) = (Some(alone), 1.0 / gain);
         }
         self.credit(challenger, self.trial.seconds, gain * self.speed);
         self.put_off(challenger);
         self.state = State::Steady;
-        if gain < if challenger == Remedy::Alone { TIE } else { MARGIN } {
-            self.budget -= self.trial.seconds * (1.0 - gain).max(0.0) + FEE;
-            return;
+        if gain >= if challenger == Remedy::Alone { TIE } else { MARGIN } {
+            self.adopt(challenger, gain, is_new_phase);
+        } else {
+            self.budget.lose(self.trial.seconds, gain);
+            self.budget.pay_fee();
         }
-        self.records.entry(challenger).or_default().wins += 1;
-        if challenger == Remedy::Alone && is_new_phase {
-            self.turns.clear();
+    }
+
+    fn adopt(&mut self, winner: Remedy, gain: f64, is_new_phase: bool) {
+        self.records.entry(winner).or_default().wins += 1;
+        if winner == Remedy::Alone {
+            // The remedy may have won by luck, and has then been a long trial.
+            self.budget.lose(self.steady.seconds, 1.0 / gain);
+            self.budget.pay_fee();
+            self.turns.retain(|_, _| !is_new_phase);
+            self.put_off(self.kept);
+        } else {
+            // The narrower the win, the sooner it is checked. The next candidate can wait.
+            self.put_off(self.kept);
+            let wait: f64 = WATCH * gain.min(4.0).powi(2);
+            self.turns.insert(Remedy::Alone, Turn { due: self.now + wait, wait });
+            self.calm_until = self.now + 4.0 * wait;
         }
-        self.put_off(self.kept);
-        if challenger != Remedy::Alone {
-            // The win may have been luck, so it is checked soon. The next candidate can wait.
-            self.turns.remove(&Remedy::Alone);
-            self.put_off(Remedy::Alone);
-            self.calm_until = self.now + BACKOFF * FIRST_WAIT * gain.min(BACKOFF);
-        }
-        (self.kept, self.steady, self.speed) = (challenger, self.trial.clone(), gain * self.speed);
+        (self.kept, self.steady, self.speed) = (winner, self.trial.clone(), gain * self.speed);
     }
 
     fn put_off(&mut self, remedy: Remedy) {
         let turn: &mut Turn = self.turns.entry(remedy).or_default();
-        turn.wait = (turn.wait * BACKOFF).clamp(FIRST_WAIT, LONGEST_WAIT);
+        let (factor, longest) = if remedy == Remedy::Alone { BACKOFF_ALONE } else { BACKOFF };
+        turn.wait = (turn.wait * factor).clamp(FIRST_WAIT, longest);
         turn.due = self.now + turn.wait;
     }
 

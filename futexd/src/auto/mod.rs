@@ -2,6 +2,7 @@
 //!
 //! To follow one decision, read `census.rs`, `offers.rs` and `controller.rs`.
 
+mod budget;
 mod census;
 mod controller;
 mod kin;
@@ -25,6 +26,7 @@ use futexd_topology::{Level, Mask, Topology};
 
 use crate::escort::Backend;
 use crate::output::say;
+use budget::Budget;
 use census::{Census, Reading};
 use controller::{Controller, GLANCE};
 pub use offers::CPUS_FOR_RCL;
@@ -35,7 +37,7 @@ use verdict::Verdict;
 use waker::Waker;
 pub use waker::scx_is_harmless;
 
-/// While no process is lock-bound, the time between looks grows with the lull, up to this.
+/// While every process is left alone, the time between looks grows with the lull, up to this.
 const LONGEST_NAP: Duration = Duration::from_millis(25);
 
 /// A process whose threads have all ended may start more, so it is remembered for this long.
@@ -71,8 +73,9 @@ pub struct Pilot {
     gatherer: Option<Gatherer>,
     waker: Waker,
     verdict: Verdict,
-    /// That of the latest trial, and its time.
-    debt: Option<(f64, Instant)>,
+    /// What a new process starts with: that of the latest trial, and its income since. Otherwise a command of
+    /// many short processes could lose a trial in each.
+    legacy: Budget,
     lull_since: Instant,
     next_look: Instant,
     log: Option<File>,
@@ -90,7 +93,7 @@ impl Pilot {
             gatherer: None,
             waker: Waker::default(),
             verdict: Verdict::default(),
-            debt: None,
+            legacy: Budget::default(),
             lull_since: Instant::now(),
             next_look: Instant::now(),
             log,
@@ -109,11 +112,11 @@ impl Pilot {
         let (mut readings, seconds) = self.census.take();
         let now = Instant::now();
         let mut subjects: BTreeMap<u32, Subject> = std::mem::take(&mut self.subjects);
+        self.legacy.earn(seconds, 1.0);
         for pid in readings.keys() {
-            let heir = |(debt, then): (f64, Instant)| Controller::after(debt, (now - then).as_secs_f64());
             subjects
                 .entry(*pid)
-                .or_insert_with(|| Subject::new(*pid, self.debt.map(heir).unwrap_or_default()))
+                .or_insert_with(|| Subject::new(*pid, Controller::new(self.legacy)))
                 .seen_at = now;
         }
         for (pid, mut subject) in subjects {
@@ -123,8 +126,11 @@ impl Pilot {
                 &mut subject,
                 &readings.remove(&pid).unwrap_or_else(|| Reading::of_nothing(seconds)),
             );
+            if subject.controller.kept() != Remedy::Alone {
+                self.lull_since = now;
+            }
             if was_trying {
-                self.debt = Some((subject.controller.debt(), now));
+                self.legacy = subject.controller.budget;
             }
             if now - subject.seen_at < REMEMBERED {
                 self.subjects.insert(pid, subject);
@@ -133,13 +139,8 @@ impl Pilot {
             }
         }
         self.waker.poll();
-        match self.subjects.values().filter_map(Subject::interval).min() {
-            Some(interval) => {
-                self.lull_since = now;
-                now + interval
-            }
-            None => now + ((now - self.lull_since) / 8).clamp(Duration::from_secs_f64(GLANCE), LONGEST_NAP),
-        }
+        let nap: Duration = ((now - self.lull_since) / 8).clamp(Duration::from_secs_f64(GLANCE), LONGEST_NAP);
+        now + self.subjects.values().filter_map(Subject::interval).min().unwrap_or(nap)
     }
 
     fn steer(&mut self, pid: u32, subject: &mut Subject, reading: &Reading) {

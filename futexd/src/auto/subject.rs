@@ -71,9 +71,11 @@ impl Subject {
 
     /// How long its next reading should be, unless there is nothing to do for it.
     pub fn interval(&self) -> Option<Duration> {
-        let seconds: f64 = if self.is_settling { 0.0 } else { self.controller.interval() };
-        (self.is_settling || self.in_force != Remedy::Alone || !self.offers.is_empty())
-            .then(|| Duration::from_secs_f64(seconds))
+        if self.is_settling {
+            Some(Duration::ZERO)
+        } else {
+            self.controller.interval().map(Duration::from_secs_f64)
+        }
     }
 
     /// Seconds since it first became lock-bound.

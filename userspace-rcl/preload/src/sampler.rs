@@ -1,7 +1,7 @@
 //! Counts a thread's acquisitions for `auto`.
 //!
 //! Most only count down. Samples start anew at each of futexd's epochs and then thin out, so a thread that
-//! locks seldom is counted exactly, and one that locks often to within 1%. No clock is read.
+//! locks seldom is counted exactly, and one that locks often to within a few percent. No clock is read.
 
 use std::cell::Cell;
 use std::sync::atomic::AtomicU32;
@@ -15,7 +15,7 @@ use crate::process::{self, Caller, LIVE, SAMPLING};
 use crate::{glibc, masks, thread};
 
 /// A sample stands for one more acquisition for each this many of the epoch, up to a limit.
-const THINNING: u32 = 128;
+const THINNING: u32 = 32;
 const LONGEST_PERIOD: u32 = 1024;
 /// Acquisitions before a thread tries for a seat, and between tries.
 const NEWCOMER: u32 = 16;

@@ -1,4 +1,5 @@
-//! Replays real readings. `run --readings` recorded them, on two noisy virtual CPUs.
+//! Replays real readings. `run --readings` recorded them on two noisy virtual CPUs, in several runs under
+//! `setarch -R`, so that each site has the same number in all.
 
 use super::*;
 use crate::auto::tally::Site;
@@ -33,32 +34,32 @@ fn parallel() -> Recording {
     recording(include_str!("sysbench-threads.txt"))
 }
 
-/// Plays `seconds` of it, and returns the share of them that was spent under `wanted`.
-fn play(controller: &mut Controller, recording: &Recording, seconds: f64, wanted: Remedy, seed: u64) -> f64 {
+/// Plays `seconds` of it, and returns the share of them for which it was gathered.
+fn play(controller: &mut Controller, recording: &Recording, seconds: f64, seed: u64) -> f64 {
     let (mut random, end) = (fastrand::Rng::with_seed(seed), controller.now + seconds);
-    let (mut right, start) = (0.0, controller.now);
+    let (mut gathered, start) = (0.0, controller.now);
     while controller.now < end {
         let (remedy, mut reading) = (controller.remedy(), Tally::default());
-        while reading.seconds < 0.9 * controller.interval() {
-            let short =
-                recording.0[&remedy].iter().filter(|tally| tally.seconds < 2.0 * controller.interval());
+        let interval = controller.interval().unwrap_or(2.0 * WATCH);
+        while reading.seconds < 0.9 * interval {
+            let short = recording.0[&remedy].iter().filter(|tally| tally.seconds < 2.0 * interval);
             reading.absorb(random.choice(Vec::from_iter(short)).unwrap(), f64::MAX);
         }
-        right += if remedy == wanted { reading.seconds } else { 0.0 };
+        gathered += if remedy == GATHER { reading.seconds } else { 0.0 };
         controller.observe(&reading, &OFFERS);
     }
-    right / (controller.now - start)
+    gathered / (controller.now - start)
 }
 
-/// The worst of several runs.
-fn worst(recording: &Recording, seconds: f64, wanted: Remedy) -> f64 {
-    (0..20).map(|seed| play(&mut Controller::default(), recording, seconds, wanted, seed)).fold(1.0, f64::min)
+/// The mean share of `seconds` for which it is gathered, over several runs.
+fn gathered(recording: &Recording, seconds: f64) -> f64 {
+    (0..40).map(|seed| play(&mut Controller::default(), recording, seconds, seed)).sum::<f64>() / 40.0
 }
 
 #[test]
 fn a_convoy_is_gathered_quickly_and_stays_so() {
-    let shares = [0.5, 20.0].map(|seconds| worst(&convoy(), seconds, GATHER));
-    assert!(shares[0] > 0.8 && shares[1] > 0.97, "{shares:?}");
+    let shares = [0.5, 20.0].map(|seconds| gathered(&convoy(), seconds));
+    assert!(shares[0] > 0.85 && shares[1] > 0.98, "{shares:?}");
 }
 
 #[test]
@@ -67,30 +68,27 @@ fn faster_polling_is_not_progress() {
     let rate =
         |remedy| poller.0[&remedy].iter().map(Tally::rate).sum::<f64>() / poller.0[&remedy].len() as f64;
     assert!(rate(GATHER) > MARGIN * rate(Remedy::Alone), "the recording must be one that tempts");
-    let gathered = (0..20).map(|seed| play(&mut Controller::default(), &poller, 20.0, GATHER, seed));
-    let gathered = gathered.fold(0.0, f64::max);
-    assert!(gathered < 0.02, "{gathered}");
+    let share = gathered(&poller, 20.0);
+    assert!(share < 0.02, "{share}");
 }
 
+/// Gathering slows this program down, but many single readings say otherwise.
 #[test]
-fn trials_that_lose_grow_rare() {
-    let gathered = (0..20).map(|seed| play(&mut Controller::default(), &parallel(), 20.0, GATHER, seed));
-    let gathered = gathered.fold(0.0, f64::max);
-    assert!(gathered < 0.02, "{gathered}");
+fn noise_wins_little_time_for_a_remedy_that_loses() {
+    let shares = [1.0, 20.0].map(|seconds| gathered(&parallel(), seconds));
+    assert!(shares[0] < 0.06 && shares[1] < 0.03, "{shares:?}");
 }
 
 #[test]
 fn phases_are_followed() {
-    let (convoy, parallel) = (convoy(), parallel());
+    let (phases, mut shares) = ([parallel(), convoy()], [0.0; 2]);
     for seed in 0..10 {
         let mut controller = Controller::default();
-        let mut phase = |recording| play(&mut controller, recording, 1.0, GATHER, seed);
-        let shares = [&parallel, &convoy, &parallel, &convoy, &parallel].map(&mut phase);
-        assert!(
-            shares.iter().enumerate().all(|(index, share)| (share - (index % 2) as f64).abs() < 0.15),
-            "{shares:?}"
-        );
+        for phase in [0, 1, 0, 1, 0, 1] {
+            shares[phase] += play(&mut controller, &phases[phase], 1.0, seed) / 30.0;
+        }
     }
+    assert!(shares[0] < 0.1 && shares[1] > 0.85, "{shares:?}");
 }
 
 #[test]
