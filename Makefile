@@ -27,9 +27,9 @@ lint: setup
 	cargo clippy --release --locked --workspace --all-targets -- -D warnings
 
 # Guests are emulated, and a debug build is too slow in them.
-test: lint build
+test: lint
 	cargo test --release --locked --workspace
 
-test-all: lint build
+test-all: lint
 	@setup/install test-all
 	FUTEXD_TEST_KERNELS='$(ALL_KERNELS)' FUTEXD_TEST_SOAK=1 cargo test --release --locked --workspace --no-fail-fast

@@ -185,14 +185,22 @@ impl Controller {
         };
         let is_in_doubt: bool = has_fallen || self.speed < 1.0 && self.steady.seconds >= LONGEST_TRIAL;
         let has_pass: bool = self.chances != 0 && self.budget.has_pass();
+        let trials = |remedy: &Remedy| self.records.get(remedy).map_or(0, |record| record.trials);
         let has_remedy: bool = self.kept != Remedy::Alone;
-        match offers.first() {
-            // Going back needs no budget.
-            _ if has_remedy && (is_in_doubt || is_due(&Remedy::Alone)) => Some(Remedy::Alone),
-            _ if has_remedy && self.now < self.calm_until => None,
-            _ if self.budget.has_funds() => offers.iter().copied().find(is_due),
-            likeliest => likeliest.copied().filter(|remedy| has_pass && is_due(remedy)),
+        // Going back needs no budget.
+        if has_remedy && (is_in_doubt || is_due(&Remedy::Alone)) {
+            return Some(Remedy::Alone);
         }
+        if has_remedy && self.now < self.calm_until {
+            return None;
+        }
+        let likeliest: Option<Remedy> = offers.first().copied().filter(|remedy| has_pass && is_due(remedy));
+        likeliest.or(offers
+            .iter()
+            .copied()
+            .filter(is_due)
+            .min_by_key(trials)
+            .filter(|_| self.budget.has_funds()))
     }
 
     fn start_trial(&mut self, offers: &[Remedy], has_fallen: bool) {

@@ -56,8 +56,8 @@ pub fn offers(reading: &Reading, circumstances: &Circumstances<'_>) -> Vec<Remed
     let waits: bool = reading.waits * WAIT_COST >= LEAST_LOSS;
     let others = [
         (Remedy::Spin, waits),
-        (Remedy::Wake, waits && circumstances.can_place_wakes),
         (Remedy::Delegate, waits && circumstances.can_spare_a_cpu && largest >= THREADS_FOR_RCL),
+        (Remedy::Wake, waits && circumstances.can_place_wakes),
     ];
     (gatherings.map(|(level, _)| Remedy::Gather(level)))
         .chain(others.into_iter().filter_map(|(remedy, is_offered)| is_offered.then_some(remedy)))

@@ -22,19 +22,18 @@ pub mod in_guest {
     crate::tests![masks, every_remedy_is_tried_on_eight_cpus, gathering_needs_no_root];
 
     fn every_remedy_is_tried_on_eight_cpus() {
-        let mut operations = 1_000_000;
-        wait_until("each has had a trial", || {
-            operations *= 2;
-            let stats = workload(
-                "--policy auto",
-                &format!("single-counter --threads 5 --work 10 --operations {operations}"),
-            )
-            .1;
-            println!("{}", stats["auto"]);
-            ["gather-cpu", "mutexee", "wake", "rcl"].iter().all(|name| trials(&stats, name) > 0)
-                && number(&stats, "/rcl/delegated") > 0
-                && number(&stats, "/migrate/futex_wakes") > 0
-        });
+        let (dir, policies) = (tempfile::tempdir().unwrap(), program("policies.c", ""));
+        let (readings, stop) = (dir.path().join("readings"), dir.path().join("stop"));
+        let options = format!("--readings {}", readings.display());
+        let run =
+            Run::with_limit(300, &options, &[&policies, &"contention_until_stopped"]).env("STOP", &stop);
+        let run = std::thread::spawn(|| run.succeeds().1);
+        for remedy in [" gather-cpu ", " mutexee ", " rcl ", " wake "] {
+            wait_until(remedy, || std::fs::read_to_string(&readings).is_ok_and(|text| text.contains(remedy)));
+        }
+        std::fs::write(stop, "").unwrap();
+        let stats = run.join().unwrap();
+        assert!(number(&stats, "/rcl/servers") == 1 && number(&stats, "/migrate/futex_wakes") > 0, "{stats}");
     }
 
     fn gathering_needs_no_root() {

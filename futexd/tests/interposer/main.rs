@@ -12,12 +12,20 @@ mod run;
 
 use common::harness::{self, Shape};
 
-const GUESTS: &[Shape] = &[Shape {
-    name: "eight_cpus",
-    options: "--cpus 8 --timeout 15m",
-    kernels: harness::one_kernel,
-    tests: &[auto::in_guest::TESTS, cases::TESTS, real::TESTS],
-}];
+const GUESTS: &[Shape] = &[
+    Shape {
+        name: "eight_cpus",
+        options: "--cpus 8 --timeout 15m",
+        kernels: harness::one_kernel,
+        tests: &[auto::in_guest::TESTS, real::TESTS],
+    },
+    Shape {
+        name: "cases",
+        options: "--cpus 8 --timeout 15m",
+        kernels: harness::if_soaking,
+        tests: &[cases::TESTS],
+    },
+];
 
 fn main() {
     harness::main(&[launch::TESTS, auto::TESTS, cases::TESTS, policies::TESTS, real::TESTS], GUESTS, || ());

@@ -13,7 +13,11 @@ use crate::run::{Run, number, program};
 
 crate::tests![memcached, kccachetest, sysbench, pigz, python, berkeley_db];
 
-const ALLOCATORS: [&str; 3] = ["", "libjemalloc.so.2", "libtcmalloc_minimal.so.4"];
+/// The guest is slow, so it tries the other two only in a soak.
+fn allocators() -> impl Iterator<Item = &'static str> {
+    let count = if in_guest() && std::env::var_os("FUTEXD_TEST_SOAK").is_none() { 1 } else { 3 };
+    ["", "libjemalloc.so.2", "libtcmalloc_minimal.so.4"].into_iter().take(count)
+}
 
 /// A count, made smaller for the emulated guest.
 fn scaled(count: usize) -> usize {
@@ -25,7 +29,7 @@ fn delegating(allocator: &str, words: &[&dyn AsRef<OsStr>]) -> Run {
 }
 
 fn each_allocator(words: &[&dyn AsRef<OsStr>], check: impl Fn(Vec<u8>)) {
-    for allocator in ALLOCATORS {
+    for allocator in allocators() {
         let (output, stats) = delegating(allocator, words).succeeds();
         assert!(
             number(&stats, "/rcl/delegated") > 0 && !text(&output.stderr).contains("ld.so"),
@@ -36,7 +40,7 @@ fn each_allocator(words: &[&dyn AsRef<OsStr>], check: impl Fn(Vec<u8>)) {
 }
 
 fn memcached() {
-    for allocator in ALLOCATORS {
+    for allocator in allocators() {
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
         let port = address.port().to_string();
         let mut run =

@@ -33,6 +33,34 @@ CASE(one_hot_lock)
 	together(2, contend);
 }
 
+static long total;
+
+static void *count(void *unused)
+{
+	long mine = 0;
+	for (; !LOAD(is_over); mine++) {
+		LOCK(&mutex);
+		total++;
+		UNLOCK(&mutex);
+	}
+	return (void *)mine;
+}
+
+/* No update is lost while the remedies come and go. */
+CASE(contention_until_stopped)
+{
+	pthread_t threads[5];
+	long sum = 0;
+	for (int i = 0; i < 5; i++)
+		threads[i] = start(count, i);
+	while (access(getenv("STOP"), F_OK) != 0)
+		usleep(100000);
+	STORE(is_over, 1);
+	for (int i = 0; i < 5; i++)
+		sum += join(threads[i]);
+	CHECK(sum == total);
+}
+
 static void *keep_to_myself(void *id)
 {
 	for (long i = 0; i < 100000 / slowness; i++) {
