@@ -11,7 +11,8 @@ use super::Mutex;
 use crate::table::spread;
 
 pub const HEADING: &str = "| Policy | Process | Mutex | glibc, ns | Interposed, ns | Ratio |";
-pub const ROWS: [(&str, &str); 2] = [("rcl", "--policy rcl"), ("mutexee", "--policy mutexee")];
+pub const ROWS: [(&str, &str); 3] =
+    [("auto", "--policy auto"), ("rcl", "--policy rcl"), ("mutexee", "--policy mutexee")];
 const BATCH: u32 = 200_000;
 
 type Call = unsafe extern "C" fn(*mut pthread_mutex_t) -> c_int;

@@ -15,6 +15,9 @@ const WATCH: f64 = 0.012;
 /// A trial that is still undecided after this long ends. A kept remedy is judged on its last `MEMORY`.
 const LONGEST_TRIAL: f64 = 0.012;
 const MEMORY: f64 = 0.060;
+/// Above this much noise, readings and trials are this many times as long.
+const BURSTY: f64 = 0.55;
+const STRETCH: f64 = 4.0;
 
 /// A trial ends at once if it is this much faster or slower than what is kept.
 const CLEAR_WIN: f64 = 1.7;
@@ -74,6 +77,10 @@ pub struct Controller {
     /// How many more trials of the likeliest candidate this phase may have by a pass.
     chances: u32,
     had_offers: bool,
+    /// The last reading's remedy and rate, and a running mean of the steps between rates, as logarithms.
+    last: Option<(Remedy, f64)>,
+    noise: f64,
+    is_bursty: bool,
     /// Until then a winner is compared only with leaving the process alone.
     calm_until: f64,
     turns: BTreeMap<Remedy, Turn>,
@@ -93,6 +100,9 @@ impl Default for Controller {
             budget: Budget::default(),
             chances: PASSES,
             had_offers: false,
+            last: None,
+            noise: 0.0,
+            is_bursty: false,
             calm_until: 0.0,
             turns: BTreeMap::new(),
             records: BTreeMap::new(),
@@ -117,9 +127,22 @@ impl Controller {
     /// How long the next reading should be, if that matters.
     pub fn interval(&self) -> Option<f64> {
         match self.state {
-            State::Steady => (self.kept != Remedy::Alone).then_some(WATCH),
+            State::Steady => (self.kept != Remedy::Alone).then_some(self.stretch() * WATCH),
             State::Unsure if self.kept == Remedy::Alone && !self.had_offers => None,
-            State::Unsure | State::Trial(_) => Some(GLANCE),
+            State::Unsure | State::Trial(_) => Some(self.stretch() * GLANCE),
+        }
+    }
+
+    fn stretch(&self) -> f64 {
+        if self.is_bursty { STRETCH } else { 1.0 }
+    }
+
+    fn note_noise(&mut self, reading: &Tally) {
+        if let Some((remedy, rate)) = self.last.replace((self.remedy(), reading.rate()))
+            && remedy == self.remedy()
+        {
+            self.noise += ((reading.rate() / rate).ln().abs().min(1.0) - self.noise) / 4.0;
+            self.is_bursty = self.noise > if self.is_bursty { BURSTY / 4.0 } else { BURSTY };
         }
     }
 
@@ -135,6 +158,7 @@ impl Controller {
     /// the process as it was last seen alone, the likeliest first.
     pub fn observe(&mut self, reading: &Tally, offers: &[Remedy]) {
         self.now += reading.seconds;
+        self.note_noise(reading);
         // Contention has begun somewhere in this reading, which is then no baseline.
         let is_onset: bool = !std::mem::replace(&mut self.had_offers, !offers.is_empty()) && self.had_offers;
         match self.state {
@@ -183,7 +207,8 @@ impl Controller {
         let is_due = |remedy: &Remedy| {
             *remedy != self.kept && self.turns.get(remedy).is_none_or(|turn| turn.due <= self.now)
         };
-        let is_in_doubt: bool = has_fallen || self.speed < 1.0 && self.steady.seconds >= LONGEST_TRIAL;
+        let is_in_doubt: bool =
+            has_fallen || self.speed < 1.0 && self.steady.seconds >= self.stretch() * LONGEST_TRIAL;
         let has_pass: bool = self.chances != 0 && self.budget.has_pass();
         let trials = |remedy: &Remedy| self.records.get(remedy).map_or(0, |record| record.trials);
         let has_remedy: bool = self.kept != Remedy::Alone;
@@ -222,14 +247,21 @@ impl Controller {
         // Until all threads of one CPU have had a turn, a site that seems slow may just not have run.
         let total: f64 = self.trial.rate() / self.steady.rate();
         let gain: f64 = match challenger {
-            Remedy::Alone if self.steady.seconds < LONGEST_TRIAL || self.steady.is_quiet() => total,
+            Remedy::Alone
+                if self.steady.seconds < self.stretch() * LONGEST_TRIAL || self.steady.is_quiet() =>
+            {
+                total
+            }
             Remedy::Alone => total.max(1.0 / self.steady.speed_over(&alone)),
             _ => self.trial.speed_over(&self.steady),
         };
         // A remedy must not be confirmed by one poor reading without it.
-        let is_thin: bool = challenger == Remedy::Alone && alone.seconds < LONGEST_TRIAL;
+        let is_thin: bool = challenger == Remedy::Alone && alone.seconds < self.stretch() * LONGEST_TRIAL;
         let clear_loss: f64 = if is_thin { 1.0 / (CLEAR_WIN * MARGIN) } else { CLEAR_LOSS };
-        if self.trial.seconds < LONGEST_TRIAL && gain.max(total) > clear_loss && gain.min(total) < CLEAR_WIN {
+        if self.trial.seconds < self.stretch() * LONGEST_TRIAL
+            && gain.max(total) > clear_loss
+            && gain.min(total) < CLEAR_WIN
+        {
             return;
         }
 

@@ -53,7 +53,7 @@ impl Tally {
     /// Its speed over `baseline`: that of all sites together, or of those that have gained least.
     ///
     /// Polling a lock faster raises the total. But it takes time from the threads that do the work, whose
-    /// own sites then slow down. The lower quartile stands for those, since a rare site may be slow by chance.
+    /// own sites then slow down. Among many sites some are slow by chance, so the one below the median decides.
     pub fn speed_over(&self, baseline: &Self) -> f64 {
         let longer: f64 = self.seconds.max(1e-6) / baseline.seconds.max(1e-6);
         let most_credible = |(now, before): (&Site, &Site)| {
@@ -69,7 +69,7 @@ impl Tally {
             .collect();
         speeds.sort_by(f64::total_cmp);
         speeds
-            .get(speeds.len().saturating_sub(1) / 4)
+            .get(speeds.len().saturating_sub(2) / 2)
             .map_or(f64::MAX, |speed| *speed)
             .min(self.rate() / baseline.rate())
     }
