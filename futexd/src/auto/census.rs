@@ -29,6 +29,15 @@ impl Reading {
     pub fn of_nothing(seconds: f64) -> Self {
         Self { tally: Tally { seconds, ..Tally::default() }, ..Self::default() }
     }
+
+    /// Makes it cover the time of `later` too.
+    pub fn extend(&mut self, later: Self) {
+        let weight: f64 = later.tally.seconds / (self.tally.seconds + later.tally.seconds);
+        self.handovers += weight * (later.handovers - self.handovers);
+        self.waits += weight * (later.waits - self.waits);
+        self.tally.absorb(&later.tally, f64::MAX);
+        self.threads = later.threads;
+    }
 }
 
 /// What a seat showed last time.

@@ -7,8 +7,10 @@ mod census;
 mod controller;
 mod kin;
 mod log;
+mod noise;
 mod offers;
 mod remedy;
+mod schedule;
 mod subject;
 mod tally;
 mod verdict;
@@ -114,18 +116,15 @@ impl Pilot {
         let mut subjects: BTreeMap<u32, Subject> = std::mem::take(&mut self.subjects);
         self.legacy.earn(seconds, 1.0);
         for pid in readings.keys() {
-            subjects
-                .entry(*pid)
-                .or_insert_with(|| Subject::new(*pid, Controller::new(self.legacy)))
-                .seen_at = now;
+            let new = || Subject::new(*pid, Controller::new(self.legacy));
+            subjects.entry(*pid).or_insert_with(new).seen_at = now;
         }
         for (pid, mut subject) in subjects {
             let was_trying: bool = subject.in_force != subject.controller.kept();
-            self.steer(
-                pid,
-                &mut subject,
-                &readings.remove(&pid).unwrap_or_else(|| Reading::of_nothing(seconds)),
-            );
+            let part: Reading = readings.remove(&pid).unwrap_or_else(|| Reading::of_nothing(seconds));
+            if let Some(reading) = subject.read(part) {
+                self.steer(pid, &mut subject, &reading);
+            }
             if subject.controller.kept() != Remedy::Alone {
                 self.lull_since = now;
             }
@@ -196,11 +195,9 @@ impl Pilot {
 
     fn survey(&mut self) {
         wake_promptly();
-        let machine: Topology =
-            Topology::read().unwrap_or_else(|_| Topology::flat(&Mask::of(0).unwrap_or_default()));
-        self.page
-            .round_trip
-            .store(machine.within(&Mask::of(0).unwrap_or_default()).span().round_trip(), Relaxed);
+        let allowed: Mask = Mask::of(0).unwrap_or_default();
+        let machine: Topology = Topology::read().unwrap_or_else(|_| Topology::flat(&allowed));
+        self.page.round_trip.store(machine.within(&allowed).span().round_trip(), Relaxed);
         self.gatherer = Gatherer::new(&self.page.seats, machine.clone())
             .inspect_err(|error| {
                 say(format_args!("cannot gather threads: {error}; raise the limit on processes"))

@@ -7,18 +7,22 @@ use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 
 use super::census::Reading;
-use super::controller::Controller;
+use super::controller::{Controller, GLANCE};
 use super::offers::{self, CPUS_FOR_RCL, Circumstances};
 use super::remedy::Remedy;
 
 /// Seconds after which the offers to a process that is still lock-bound are worked out again.
 const REVIEW: f64 = 0.1;
+/// A reading may end this many seconds early, which saves a look.
+const EARLY: f64 = 0.0005;
 
 pub struct Subject {
     pid: u32,
     pub controller: Controller,
     /// When one of its threads last had a seat.
     pub seen_at: Instant,
+    /// The reading in progress.
+    reading: Reading,
     /// What has been put in force.
     pub in_force: Remedy,
     /// Whether that happened during the reading in progress.
@@ -40,6 +44,7 @@ impl Subject {
             pid,
             controller,
             seen_at: Instant::now(),
+            reading: Reading::default(),
             in_force: Remedy::Alone,
             is_settling: false,
             spoilt: 0,
@@ -48,6 +53,14 @@ impl Subject {
             bound_at: None,
             reviewed: None,
         }
+    }
+
+    /// Adds to its reading, and returns that once it is long enough. A look may be due to another process.
+    pub fn read(&mut self, part: Reading) -> Option<Reading> {
+        self.reading.extend(part);
+        let wanted: f64 =
+            self.interval().map_or(GLANCE - self.reading.tally.seconds, |left| left.as_secs_f64());
+        (wanted < EARLY).then(|| std::mem::take(&mut self.reading))
     }
 
     /// Takes a reading while it is left alone, and returns whether it is due for a [`review`](Self::review).
@@ -69,13 +82,10 @@ impl Subject {
         self.offers.is_empty() || self.reviewed.is_none_or(is_stale)
     }
 
-    /// How long its next reading should be, unless there is nothing to do for it.
+    /// What is left of its reading, unless there is nothing to do for it.
     pub fn interval(&self) -> Option<Duration> {
-        if self.is_settling {
-            Some(Duration::ZERO)
-        } else {
-            self.controller.interval().map(Duration::from_secs_f64)
-        }
+        let seconds: f64 = if self.is_settling { 0.0 } else { self.controller.interval()? };
+        Some(Duration::from_secs_f64((seconds - self.reading.tally.seconds).max(0.0)))
     }
 
     /// Seconds since it first became lock-bound.

@@ -36,9 +36,9 @@ fn parallel() -> Recording {
 
 /// Plays `seconds` of it, and returns the share of them for which it was gathered.
 fn play(controller: &mut Controller, recording: &Recording, seconds: f64, seed: u64) -> f64 {
-    let (mut random, end) = (fastrand::Rng::with_seed(seed), controller.now + seconds);
-    let (mut gathered, start) = (0.0, controller.now);
-    while controller.now < end {
+    let (mut random, end) = (fastrand::Rng::with_seed(seed), controller.schedule.now + seconds);
+    let (mut gathered, start) = (0.0, controller.schedule.now);
+    while controller.schedule.now < end {
         let (remedy, mut reading) = (controller.remedy(), Tally::default());
         let interval = controller.interval().unwrap_or(2.0 * WATCH);
         while reading.seconds < 0.9 * interval {
@@ -48,12 +48,13 @@ fn play(controller: &mut Controller, recording: &Recording, seconds: f64, seed: 
         gathered += if remedy == GATHER { reading.seconds } else { 0.0 };
         controller.observe(&reading, &OFFERS);
     }
-    gathered / (controller.now - start)
+    gathered / (controller.schedule.now - start)
 }
 
 /// The mean share of `seconds` for which it is gathered, over several runs.
 fn gathered(recording: &Recording, seconds: f64) -> f64 {
-    (0..40).map(|seed| play(&mut Controller::default(), recording, seconds, seed)).sum::<f64>() / 40.0
+    (0..40).map(|seed| play(&mut Controller::new(Budget::default()), recording, seconds, seed)).sum::<f64>()
+        / 40.0
 }
 
 #[test]
@@ -83,7 +84,7 @@ fn noise_wins_little_time_for_a_remedy_that_loses() {
 fn phases_are_followed() {
     let (phases, mut shares) = ([parallel(), convoy()], [0.0; 2]);
     for seed in 0..10 {
-        let mut controller = Controller::default();
+        let mut controller = Controller::new(Budget::default());
         for phase in [0, 1, 0, 1, 0, 1] {
             shares[phase] += play(&mut controller, &phases[phase], 1.0, seed) / 30.0;
         }
@@ -93,7 +94,7 @@ fn phases_are_followed() {
 
 #[test]
 fn a_process_with_no_offers_has_no_trials() {
-    let mut controller = Controller::default();
+    let mut controller = Controller::new(Budget::default());
     convoy().0[&Remedy::Alone].iter().for_each(|reading| controller.observe(reading, &[]));
     assert!(controller.records.values().all(|record| record.trials == 0));
 }
