@@ -119,14 +119,15 @@ unsafe extern "C" fn pthread_getattr_np(thread: pthread_t, attributes: *mut c_vo
 /// Exports functions that step out, and then jump to glibc's with every argument register as it was. They
 /// leave no frame, which `vfork` and the variadic ones need.
 macro_rules! stepping_out {
-    ($($name:ident => $original:ident = $symbol:literal;)*) => {
+    ($($name:ident => $original:ident = $symbol:literal $(@ $version:literal)?;)*) => {
+        // Before glibc 2.36, a look-up without a version could find the oldest.
         originals! {
-            GET: ById = c"sched_getaffinity";
-            SET: ById = c"sched_setaffinity";
-            THREAD_GET: ByThread = c"pthread_getaffinity_np";
-            THREAD_SET: ByThread = c"pthread_setaffinity_np";
+            GET: ById = c"sched_getaffinity" @ c"GLIBC_2.3.4";
+            SET: ById = c"sched_setaffinity" @ c"GLIBC_2.3.4";
+            THREAD_GET: ByThread = c"pthread_getaffinity_np" @ c"GLIBC_2.3.4";
+            THREAD_SET: ByThread = c"pthread_setaffinity_np" @ c"GLIBC_2.3.4";
             GETATTR: unsafe extern "C" fn(pthread_t, *mut c_void) -> c_int = c"pthread_getattr_np";
-            $($original: Any = $symbol;)*
+            $($original: Any = $symbol $(@ $version)?;)*
         }
         $(
             #[unsafe(naked)]
@@ -152,8 +153,8 @@ macro_rules! stepping_out {
 }
 
 stepping_out! {
-    futexd_spawn => SPAWN = c"posix_spawn";
-    futexd_spawnp => SPAWNP = c"posix_spawnp";
+    futexd_spawn => SPAWN = c"posix_spawn" @ c"GLIBC_2.15";
+    futexd_spawnp => SPAWNP = c"posix_spawnp" @ c"GLIBC_2.15";
     system => SYSTEM = c"system";
     popen => POPEN = c"popen";
     wordexp => WORDEXP = c"wordexp";
