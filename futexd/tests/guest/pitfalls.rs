@@ -114,7 +114,7 @@ fn a_real_time_hog_drives_off_the_tasks_that_can_leave() {
 
 fn a_watchdog_ejection_is_explained_and_reloaded_with_back_off() {
     // Linux 7.0 still reserves 50 ms of each second for them, which is too little for so many.
-    let victims = [(); 16].map(|()| Looper::hog(|| pin(&[1])));
+    let victims = [(); 48].map(|()| Looper::hog(|| pin(&[1])));
     pin(&[0]);
     let sched = Sched::start("--watchdog 1");
     let real_time = real_time_hog();

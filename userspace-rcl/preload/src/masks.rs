@@ -120,7 +120,7 @@ unsafe extern "C" fn pthread_getattr_np(thread: pthread_t, attributes: *mut c_vo
 /// leave no frame, which `vfork` and the variadic ones need.
 macro_rules! stepping_out {
     ($($name:ident => $original:ident = $symbol:literal $(@ $version:literal)?;)*) => {
-        // Before glibc 2.36, a look-up without a version could find the oldest.
+        // In older glibcs, a look-up without a version finds the oldest.
         originals! {
             GET: ById = c"sched_getaffinity" @ c"GLIBC_2.3.4";
             SET: ById = c"sched_setaffinity" @ c"GLIBC_2.3.4";
