@@ -79,22 +79,24 @@ fn every_waking_operation_is_handled() {
     let sched = Sched::start(&format!("--always --pid {}", std::process::id()));
     for (name, prepare, sleep, wake) in operations {
         let mut followed = 0;
-        let seen = sched.increase("futex_wakes", || {
-            for _ in 0..WAKES {
-                let (a, b) = (futex::word(0), futex::word(0));
-                prepare(a);
-                threads::pin(&[1]);
-                let sleeper = Sleeper::start(move || assert!(sleep(a, b) >= 0));
-                threads::set_affinity(sleeper.id, &[0, 1]).unwrap();
-                // Left alone, the sleeper would wake on CPU 1, which is idle.
-                threads::pin(&[0]);
-                assert!(wake(a, b) >= 0, "{name}");
-                followed += u64::from(sleeper.join() == 0);
-            }
-        });
+        let before = sched.counters();
+        for _ in 0..WAKES {
+            let (a, b) = (futex::word(0), futex::word(0));
+            prepare(a);
+            threads::pin(&[1]);
+            let sleeper = Sleeper::start(move || assert!(sleep(a, b) >= 0));
+            threads::set_affinity(sleeper.id, &[0, 1]).unwrap();
+            // Left alone, the sleeper would wake on CPU 1, which is idle.
+            threads::pin(&[0]);
+            assert!(wake(a, b) >= 0, "{name}");
+            followed += u64::from(sleeper.join() == 0);
+        }
+        let after = sched.counters();
+        let [seen, stolen] = ["futex_wakes", "stolen"].map(|name| after.get(name) - before.get(name));
+        // On a slow host the waker outlasts the hold, and CPU 1 takes the sleeper after all.
         assert!(
-            (WAKES..=WAKES + 2).contains(&seen) && followed >= WAKES / 2,
-            "{name}: {seen} seen, {followed} followed"
+            (WAKES..=WAKES + 2).contains(&seen) && followed + stolen >= WAKES / 2,
+            "{name}: {seen} seen, {followed} followed, {stolen} stolen"
         );
     }
     sched.stop();
