@@ -187,7 +187,8 @@ impl Controller {
     }
 
     fn has_pass(&self) -> bool {
-        self.chances != 0 && self.budget.has_pass()
+        // A bursty program's trials are long, so it gets one fewer.
+        self.chances > self.noise.is_bursty.into() && self.budget.has_pass()
     }
 
     fn start_trial(&mut self, offers: &[Remedy], has_fallen: bool) {

@@ -13,7 +13,7 @@ pub struct Noise {
     last: Option<(Remedy, f64)>,
     /// A running mean of the steps between the rates of one remedy.
     step: f64,
-    is_bursty: bool,
+    pub is_bursty: bool,
 }
 
 impl Noise {
