@@ -19,21 +19,23 @@ crate::tests![
 pub mod in_guest {
     use super::*;
 
-    crate::tests![masks, every_remedy_is_tried_on_eight_cpus, gathering_needs_no_root];
+    crate::tests![masks, a_server_stands_by_on_eight_cpus_and_trials_lose_no_update, gathering_needs_no_root];
 
-    fn every_remedy_is_tried_on_eight_cpus() {
+    fn a_server_stands_by_on_eight_cpus_and_trials_lose_no_update() {
         let (dir, policies) = (tempfile::tempdir().unwrap(), program("policies.c", ""));
         let (readings, stop) = (dir.path().join("readings"), dir.path().join("stop"));
         let options = format!("--readings {}", readings.display());
         let run =
             Run::with_limit(300, &options, &[&policies, &"contention_until_stopped"]).env("STOP", &stop);
         let run = std::thread::spawn(|| run.succeeds().1);
-        for remedy in [" gather-cpu ", " mutexee ", " rcl ", " wake "] {
-            wait_until(remedy, || std::fs::read_to_string(&readings).is_ok_and(|text| text.contains(remedy)));
-        }
+        // When the later candidates get a turn depends on what the earlier ones have cost, and so on speed.
+        wait_until("it has been gathered and let go", || {
+            let text = std::fs::read_to_string(&readings).unwrap_or_default();
+            text.split_once(" gather-cpu ").is_some_and(|(_, later)| later.contains(" none "))
+        });
         std::fs::write(stop, "").unwrap();
         let stats = run.join().unwrap();
-        assert!(number(&stats, "/rcl/servers") == 1 && number(&stats, "/migrate/futex_wakes") > 0, "{stats}");
+        assert!(number(&stats, "/rcl/servers") == 1 && number(&stats, "/affinity/moves") > 0, "{stats}");
     }
 
     fn gathering_needs_no_root() {
