@@ -121,7 +121,7 @@ plain! {
 
     /// What the probes lost, and what they cost, on one CPU.
     pub struct Totals {
-        /// Wait calls that found no room in the table, or no memory for their thread.
+        /// Wait calls that found no room in the table or no memory for their thread, or that the kernel hid.
         pub dropped_waits: u64,
         /// Stack samples that found no room in the ring.
         pub dropped_samples: u64,

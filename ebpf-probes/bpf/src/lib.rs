@@ -45,7 +45,7 @@ fn argument<T: Copy>(context: *mut c_void, index: usize) -> T {
 
 #[fentry]
 fn function_enter(context: FEntryContext) -> u32 {
-    wait::begin(argument::<Regs>(context.as_ptr(), 0));
+    wait::enter(argument::<Regs>(context.as_ptr(), 0));
     0
 }
 
@@ -59,7 +59,7 @@ fn function_exit(context: FExitContext) -> u32 {
 fn syscall_enter(context: BtfTracePointContext) -> u32 {
     let regs: Regs = argument(context.as_ptr(), 0);
     if regs.read().futex_call().is_some() {
-        wait::begin(regs);
+        wait::enter(regs);
     } else if let Some(totals) = maps::totals() {
         totals.other_calls += 1;
     }

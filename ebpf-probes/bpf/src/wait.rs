@@ -23,6 +23,9 @@ const WAITV_ADDRESS: u64 = 8;
 /// How long a lead the lock-hot CPU can build, which bounds how long a change takes to show.
 const MAX_VOTES: u64 = 64;
 
+/// How far apart two copies of a program are taken to see the same call.
+const TWINS_NS: u64 = 1_000_000;
+
 /// The address of futex `index` of a wait call whose first argument is `address`.
 #[inline(always)]
 fn futex_address(registers: &Registers, address: u64, index: u64) -> u64 {
@@ -31,6 +34,21 @@ fn futex_address(registers: &Registers, address: u64, index: u64) -> u64 {
     } else {
         address
     }
+}
+
+/// The current task enters a system call. The loader may attach this twice, and then one copy does the work.
+#[inline(always)]
+pub fn enter(regs: Regs) {
+    let Some(Call::Wait { .. }) = regs.read().futex_call() else { return };
+    if let Some(thread) = maps::thread(Task::current(), false).filter(|thread| thread.since != 0) {
+        if core::mem::take(&mut thread.waker_cpu) != 0 {
+            // Its last wait was woken, and the kernel skipped the end.
+            drop_wait();
+        } else if kernel::now().saturating_sub(thread.since) < TWINS_NS {
+            return;
+        }
+    }
+    begin(regs);
 }
 
 /// The current task starts to wait, if `regs` are those of a wait call. Returns its record and the futex's.
@@ -107,7 +125,14 @@ pub fn end(context: &impl EbpfContext, regs: Regs, result: i64) {
     let registers: Registers = regs.read();
     let Some(Call::Wait { address }) = registers.futex_call() else { return };
     let task = Task::current();
-    let Some(thread) = maps::thread(task, false).filter(|thread| thread.since != 0) else { return };
+    let Some(thread) = maps::thread(task, false) else { return };
+    if thread.since == 0 {
+        // It was woken from a wait whose start the kernel skipped, unless that was before the probes came.
+        if core::mem::take(&mut thread.waker_cpu) != 0 && thread.announced != 0 {
+            drop_wait();
+        }
+        return;
+    }
     // `futex_waitv` returns the index of the futex that was woken.
     thread.source = if result > 0 { futex_address(&registers, address, result as u64) } else { 0 };
     if let Some(Ended { stats, role, time, now }) = finish(context, thread, result)

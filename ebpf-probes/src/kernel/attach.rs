@@ -1,9 +1,12 @@
 //! Attaches the programs to their hooks. None needs tracefs.
 
+use std::iter::repeat_n;
+
 use anyhow::{Context, Result};
 use aya::programs::links::FdLink;
 use aya::programs::{BtfTracePoint, FEntry, FExit, Iter, Program, ProgramError};
 use aya::{Btf, Ebpf};
+use nix::sys::utsname::{UtsName, uname};
 
 use crate::Hook;
 
@@ -53,6 +56,19 @@ pub fn hook(ebpf: &mut Ebpf, btf: &Btf, hook: Hook) -> Result<Vec<FdLink>> {
     }
 }
 
+/// How often to attach a program whose hook can be preempted from Linux `since` on.
+///
+/// While a preempted task is inside a program, the kernel skips that program for all other tasks on the CPU.
+/// The task is inside only one copy, so the other sees their calls. What both miss is counted as dropped.
+fn copies(since: u32) -> usize {
+    let can_preempt = |kernel: UtsName| {
+        let major: Option<u32> =
+            kernel.release().to_str().and_then(|text| text.split('.').next()?.parse().ok());
+        kernel.version().to_string_lossy().contains("PREEMPT") && major.is_none_or(|major| major >= since)
+    };
+    if uname().is_ok_and(can_preempt) { 2 } else { 1 }
+}
+
 // The end of a wait is hooked before its start, so that no wait is seen to begin and never to end.
 
 fn functions(ebpf: &mut Ebpf, btf: &Btf) -> Result<Vec<FdLink>> {
@@ -60,7 +76,7 @@ fn functions(ebpf: &mut Ebpf, btf: &Btf) -> Result<Vec<FdLink>> {
         *name == WAIT_FUNCTIONS[0] || btf.id_by_type_name_kind(name, aya_obj::btf::BtfKind::Func).is_ok()
     };
     let mut links: Vec<FdLink> = Vec::new();
-    for function in WAIT_FUNCTIONS.into_iter().filter(exists) {
+    for function in WAIT_FUNCTIONS.into_iter().filter(exists).flat_map(|name| repeat_n(name, copies(5))) {
         links.push(link!(FExit, ebpf, "function_exit", function, btf));
         links.push(link!(FEntry, ebpf, "function_enter", function, btf));
     }
@@ -68,8 +84,10 @@ fn functions(ebpf: &mut Ebpf, btf: &Btf) -> Result<Vec<FdLink>> {
 }
 
 fn tracepoints(ebpf: &mut Ebpf, btf: &Btf) -> Result<Vec<FdLink>> {
-    Ok(vec![
-        link!(BtfTracePoint, ebpf, "syscall_exit", "sys_exit", btf),
-        link!(BtfTracePoint, ebpf, "syscall_enter", "sys_enter", btf),
-    ])
+    let programs = [("syscall_exit", "sys_exit"), ("syscall_enter", "sys_enter")];
+    let mut links: Vec<FdLink> = Vec::new();
+    for (name, tracepoint) in programs.into_iter().flat_map(|program| repeat_n(program, copies(7))) {
+        links.push(link!(BtfTracePoint, ebpf, name, tracepoint, btf));
+    }
+    Ok(links)
 }

@@ -14,6 +14,7 @@ crate::tests![
     the_whole_machine_is_traced_without_tracefs,
     a_cgroup_has_those_below_it_and_nothing_else,
     hand_offs_between_caches_are_counted,
+    no_wait_is_lost_while_a_thread_is_preempted_in_a_probe,
     without_privilege_it_says_so
 ];
 
@@ -42,6 +43,14 @@ fn the_whole_machine_is_traced_without_tracefs() {
         (30, &"fentry".into())
     );
     assert!(!recording.list("locks").iter().chain(recording.list("idle")).any(|lock| lock["pid"] == 0));
+}
+
+fn no_wait_is_lost_while_a_thread_is_preempted_in_a_probe() {
+    let counts = ["fentry", "tracepoint"].map(|hook| {
+        let recording = Recording::of(&format!("--hook {hook}"), known(), "preempting 200");
+        (number(&recording.find("mutex", "ledger_lock")["waits"]), number(&recording.json["dropped"]))
+    });
+    assert_eq!(counts, [(200, 0); 2]);
 }
 
 fn a_cgroup_has_those_below_it_and_nothing_else() {

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <linux/futex.h>
 #include <pthread.h>
+#include <sched.h>
 #include <semaphore.h>
 #include <signal.h>
 #include <stdatomic.h>
@@ -176,6 +177,28 @@ static void ledger(int rounds)
 	printf("%ld\n", waited);
 }
 
+/* A real-time duel that keeps preempting a thread which is inside the probes much of the time. */
+
+static void *wake_nobody(void *unused)
+{
+	while (!closing)
+		FUTEX(&homemade, FUTEX_WAKE, 1);
+	return unused;
+}
+
+static void preempting(int rounds)
+{
+	cpu_set_t one = { 0 };
+
+	CPU_SET(0, &one);
+	if (sched_setaffinity(0, sizeof(one), &one))
+		abort();
+	start(wake_nobody, NULL);
+	if (sched_setscheduler(0, SCHED_FIFO, &(struct sched_param){ .sched_priority = 1 }))
+		abort();
+	fight(&ledger_lock, rounds, 2000);
+}
+
 /* Each release is followed by several others, which wake threads that have waited just as long. */
 
 NOINLINE void *innocent(void *unused)
@@ -338,6 +361,8 @@ int main(int count, char **arguments)
 	alarm(100);
 	if (!strcmp(name, "ledger"))
 		ledger(atoi(arguments[2]));
+	else if (!strcmp(name, "preempting"))
+		preempting(atoi(arguments[2]));
 	else if (!strcmp(name, "queue"))
 		queue();
 	else if (!strcmp(name, "operations"))
