@@ -20,7 +20,7 @@ const CALLBACKS: [&str; 10] = [
     "init",
     "exit",
 ];
-const DATA: [&str; 4] = ["futexd_ops", "futexd_license", "futexd_state", "tasks"];
+const DATA: [&str; 5] = ["futexd_ops", "futexd_license", "futexd_state", "tasks", "groups"];
 
 fn build(toolchain: &Toolchain) -> Result<()> {
     let inputs: [PathBuf; 2] = [

@@ -12,6 +12,7 @@ mod advice;
 mod assemble;
 mod blocked;
 mod classify;
+mod gauge;
 mod kernel;
 mod ledger;
 mod memory;
@@ -23,6 +24,7 @@ mod text;
 
 use std::path::PathBuf;
 
+pub use gauge::Gauge;
 pub use session::Session;
 pub use stacks::Names;
 pub use text::{Nanos, Text};

@@ -37,7 +37,7 @@ impl Session {
     pub fn start(options: &Options) -> Result<Self> {
         let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
         setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
-        let (probes, ring) = Probes::attach(options)?;
+        let (probes, ring) = Probes::attach(options.scope, options.hook, true)?;
         Ok(Self {
             probes,
             collector: Collector::start(ring, options.debug_dir.clone())?,

@@ -94,7 +94,7 @@ impl Contender {
             }
             Self::Futexd(mode) => {
                 let target = Target::Tree(std::process::id());
-                let options = scx::Options { target, mode: *mode, watchdog: scx::MAX_WATCHDOG };
+                let options = scx::Options::new(target, *mode);
                 Ok(Loaded::Futexd(Box::new(Scheduler::start(&options)?)))
             }
             Self::Other(command) => {

@@ -89,6 +89,17 @@ pub fn spawn(command: &mut Command, signals: &Signals) -> Result<std::process::C
     command.spawn().map_err(|error| CannotRun(command.get_program().to_owned(), error))
 }
 
+/// Becomes `command`. It returns only if that fails.
+pub fn exec(command: &mut Command) -> CannotRun {
+    let restore = || {
+        set_ignored(libc::SIGPIPE, SIGPIPE_IGNORED.load(Relaxed));
+        Ok(())
+    };
+    // SAFETY: there is no fork, and `restore` makes one system call.
+    let error: io::Error = unsafe { command.pre_exec(restore) }.exec();
+    CannotRun(command.get_program().to_owned(), error)
+}
+
 /// Gives `command` this soft and hard limit on open files, whatever futexd's own has become.
 pub fn limit_files(command: &mut Command, (soft, hard): (u64, u64)) {
     // SAFETY: the hook makes one system call, which is safe between `fork` and `exec`.

@@ -3,8 +3,11 @@
 mod auto;
 mod child;
 mod commands;
+mod control;
+mod daemon;
 mod escort;
 mod output;
+mod placer;
 mod preload;
 mod report;
 mod signals;
@@ -16,7 +19,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use commands::{doctor, record, run, sched, topo, vm};
+use commands::{doctor, record, run, sched, set, status, topo, vm};
 
 /// The status for futexd's own failure where it wraps a command, as with `env` and `timeout`.
 const WRAPPER_FAILED: u8 = 125;
@@ -37,6 +40,9 @@ enum Command {
     Report(commands::report::Args),
     Run(run::Args),
     Sched(sched::Args),
+    Daemon(commands::daemon::Args),
+    Status(status::Args),
+    Set(set::Args),
     Topo(topo::Args),
     Vm(vm::Args),
     #[command(name = futexd_vm::INIT_ARG, hide = true)]
@@ -51,6 +57,9 @@ fn main() -> ExitCode {
         Command::Report(args) => (commands::report::main(&args), 1),
         Command::Run(args) => (run::main(args), WRAPPER_FAILED),
         Command::Sched(args) => (sched::main(args), 1),
+        Command::Daemon(args) => (commands::daemon::main(args), 1),
+        Command::Status(args) => (status::main(&args), 1),
+        Command::Set(args) => (set::main(&args), 1),
         Command::Topo(args) => (topo::main(&args), 1),
         Command::Vm(args) => (vm::main(args), WRAPPER_FAILED),
         Command::VmInit => (futexd_vm::guest::init().map(|never| match never {}), 1),

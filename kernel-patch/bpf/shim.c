@@ -99,6 +99,14 @@ struct {
 	struct task_state *value;
 } tasks SEC(".maps");
 
+/* The group of a process, kept with its leader. Only the loader writes it. */
+struct {
+	int (*type)[29];
+	int (*map_flags)[1];
+	int *key;
+	u64 *value;
+} groups SEC(".maps");
+
 /* Not typedefs: libbpf would look for a type of that name in the kernel. */
 #define task struct task_struct
 #define mask const struct cpumask
@@ -113,6 +121,7 @@ SHIM void fx_range_destroy(struct bpf_iter_num *it) { bpf_iter_num_destroy(it); 
 
 SHIM task *fx_current(void) { return bpf_get_current_task_btf(); }
 SHIM void *fx_task_state(task *p, u64 create) { return bpf_task_storage_get(&tasks, p, 0, create); }
+SHIM u64 *fx_task_group(task *p) { return bpf_task_storage_get(&groups, p, 0, 0); }
 SHIM u32 fx_task_tgid(task *p) { return p->tgid; }
 SHIM u32 fx_task_cpu(task *p) { return p->thread_info.cpu; }
 SHIM u32 fx_task_cpu_count(task *p) { return p->nr_cpus_allowed; }

@@ -20,17 +20,29 @@ const SETTINGS: [(&str, &str); 5] = [
     ("cpu.shares", "1024"),
 ];
 
-/// The kernel's ID of a cgroup. `path` is its folder, or its name as in `/proc/PID/cgroup`.
-pub fn id(path: &Path) -> Result<u64> {
+/// A cgroup's folder, given that or its name as in `/proc/PID/cgroup`.
+pub fn folder(path: &Path) -> Result<PathBuf> {
     let name: &Path = path.strip_prefix("/").unwrap_or(path);
-    let dir: PathBuf =
-        [path.to_owned(), Path::new(ROOT).join(name), Path::new(ROOT).join("unified").join(name)]
-            .into_iter()
-            .find(|dir| {
-                dir.is_dir() && statfs(dir).is_ok_and(|fs| fs.filesystem_type() == CGROUP2_SUPER_MAGIC)
-            })
-            .with_context(|| format!("{path:?} is not a cgroup v2 folder; name one below {ROOT}"))?;
-    Ok(fs::metadata(dir)?.ino())
+    [path.to_owned(), Path::new(ROOT).join(name), Path::new(ROOT).join("unified").join(name)]
+        .into_iter()
+        .find(|dir| is_cgroup(dir))
+        .with_context(|| format!("{path:?} is not a cgroup v2 folder; name one below {ROOT}"))
+}
+
+fn is_cgroup(dir: &Path) -> bool {
+    dir.is_dir() && statfs(dir).is_ok_and(|fs| fs.filesystem_type() == CGROUP2_SUPER_MAGIC)
+}
+
+/// The kernel's ID of a cgroup, given its folder or its name.
+pub fn id(path: &Path) -> Result<u64> {
+    Ok(fs::metadata(folder(path)?)?.ino())
+}
+
+/// Its name as in `/proc/PID/cgroup`, given either.
+pub fn name(path: &Path) -> Result<PathBuf> {
+    let dir: PathBuf = folder(path)?.canonicalize()?;
+    let mount: &Path = dir.ancestors().take_while(|dir| is_cgroup(dir)).last().unwrap_or(&dir);
+    Ok(Path::new("/").join(dir.strip_prefix(mount)?))
 }
 
 /// A CPU setting that only the kernel's own scheduler enforces.

@@ -4,6 +4,7 @@
 //! that run in the kernel are in `futexd-sched-bpf`.
 
 pub mod affinity;
+mod backend;
 pub mod cgroup;
 pub mod patch;
 mod process;
@@ -12,8 +13,9 @@ mod stats;
 
 use std::path::PathBuf;
 
+pub use backend::Backend;
 pub use futexd_policy::wake::Mode;
-pub use process::{has_exited, open_process};
+pub use process::{has_exited, is_thread_of, open_process};
 pub use stats::{Declined, Stats};
 
 /// Whose futex wakes are handled.
@@ -25,4 +27,6 @@ pub enum Target {
     Tree(u32),
     /// The processes in and below a cgroup v2 folder.
     Cgroup(PathBuf),
+    /// The processes that are [put in a group](scx::Scheduler::enrol).
+    Groups,
 }

@@ -3,6 +3,8 @@
 use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::{Context, Result};
+use nix::errno::Errno;
+use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
@@ -17,4 +19,12 @@ pub fn open_process(pid: u32) -> Result<OwnedFd> {
 /// Whether the process of such a descriptor has ended.
 pub fn has_exited(process: &OwnedFd) -> bool {
     poll(&mut [PollFd::new(process.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
+}
+
+/// Whether `tid` is a living thread of process `pid`.
+pub fn is_thread_of(pid: u32, tid: u32) -> bool {
+    // SAFETY: it touches no memory, and signal zero is never sent.
+    Errno::result(unsafe { libc::syscall(libc::SYS_tgkill, pid, tid, 0) })
+        .err()
+        .is_none_or(|error| error == Errno::EPERM)
 }

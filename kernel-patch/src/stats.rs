@@ -3,10 +3,10 @@
 use std::fmt;
 
 use futexd_policy::counters::Counter;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 /// Totals since the scheduler was first loaded. The field names are part of the JSON interface.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stats {
     /// Sleeping target threads that a futex call woke: `to_lock_hot_cpu` plus all of `declined`.
     pub futex_wakes: u64,
@@ -27,7 +27,7 @@ pub struct Stats {
 }
 
 /// Why wakes did not go to the lock-hot CPU.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Declined {
     /// The futex's wakers keep running.
     pub waker_busy: u64,

@@ -7,6 +7,8 @@ pub mod sampling;
 
 /// Futexes that the kernel's table holds at a time. The loader moves cold ones out.
 pub const MAX_LOCKS: u32 = 20_480;
+/// The size of the ring that samples travel in.
+pub const RING_BYTES: u32 = 8 << 20;
 /// How much of a stack a sample copies.
 pub const STACK_BYTES: usize = 32 << 10;
 /// CPUs whose cache domain is known. It is a power of two, so that a mask bounds an index.

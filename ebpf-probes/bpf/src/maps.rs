@@ -8,7 +8,7 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST, bpf_map_type};
 use aya_ebpf::helpers::generated::bpf_task_storage_get;
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{HashMap, PerCpuArray, RingBuf};
-use futexd_probe_abi::{Config, Key, MAX_CPUS, MAX_LOCKS, Stats, Totals};
+use futexd_probe_abi::{Config, Key, MAX_CPUS, MAX_LOCKS, RING_BYTES, Stats, Totals};
 
 use crate::kernel::Task;
 use crate::thread::Thread;
@@ -28,7 +28,7 @@ static NO_STATS: Stats = ZEROS.1;
 #[map]
 static LOCKS: HashMap<Key, Stats> = HashMap::with_max_entries(MAX_LOCKS, 0);
 #[map]
-pub static SAMPLES: RingBuf = RingBuf::with_byte_size(8 << 20, 0);
+pub static SAMPLES: RingBuf = RingBuf::with_byte_size(RING_BYTES, 0);
 #[map]
 static TOTALS: PerCpuArray<Totals> = PerCpuArray::with_max_entries(1, 0);
 #[btf_map]

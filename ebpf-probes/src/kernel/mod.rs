@@ -15,10 +15,10 @@ use aya::programs::Iter;
 use aya::programs::links::FdLink;
 use aya::{Btf, Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
-use futexd_probe_abi::{Config, Key, MAX_CPUS, Sample, Stats, Totals};
+use futexd_probe_abi::{Config, Key, MAX_CPUS, RING_BYTES, Sample, Stats, Totals};
 use futexd_topology::Topology;
 
-use crate::{Hook, Options, Scope, Text};
+use crate::{Hook, Scope, Text};
 use toll::Toll;
 
 static CODE: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/probes.o"));
@@ -74,8 +74,13 @@ pub struct Probes {
 }
 
 impl Probes {
-    /// Attaches the probes, and returns them with the ring that their samples arrive in.
-    pub fn attach(options: &Options) -> Result<(Self, RingBuf<MapData>)> {
+    /// Attaches the probes, and returns them with the ring that their samples arrive in. Without
+    /// `wants_stacks`, it is too small for one.
+    pub fn attach(
+        scope: Scope,
+        wanted: Option<Hook>,
+        wants_stacks: bool,
+    ) -> Result<(Self, RingBuf<MapData>)> {
         ensure!(cfg!(target_arch = "x86_64"), "the probes run only on x86-64");
         let btf =
             Btf::from_sys_fs().context("this kernel has no BTF; boot one with CONFIG_DEBUG_INFO_BTF=y")?;
@@ -85,8 +90,9 @@ impl Probes {
             .btf(None)
             // Task storage, which only the probes touch.
             .allow_unsupported_maps()
-            .override_global("CONFIG", &Plain(config(options.scope)?), true)
+            .override_global("CONFIG", &Plain(config(scope)?), true)
             .override_global("LLCS", &Plain(llcs), true)
+            .map_max_entries("SAMPLES", if wants_stacks { RING_BYTES } else { 4096 })
             .load(CODE)
             .context("cannot create the probes' maps; they need root and Linux 5.15 or later")?;
 
@@ -94,11 +100,11 @@ impl Probes {
         let logger = EbpfLogger::init_with_logger(&mut ebpf, diagnostics.clone())?;
         let waking: FdLink = attach::common(&mut ebpf, &btf)?;
         let mut attach = |hook: Hook| attach::hook(&mut ebpf, &btf, hook).map(|links| (hook, links));
-        let (hook, links) = match options.hook {
+        let (hook, links) = match wanted {
             Some(hook) => attach(hook)?,
             None => attach(Hook::Fentry).or_else(|_| attach(Hook::Tracepoint))?,
         };
-        let toll = (options.hook.is_none() && hook == Hook::Tracepoint).then(|| Toll::new(Instant::now()));
+        let toll = (wanted.is_none() && hook == Hook::Tracepoint).then(|| Toll::new(Instant::now()));
         let mut take =
             |name: &str| ebpf.take_map(name).with_context(|| format!("the BPF object has no map {name}"));
         let (locks, totals, ring) =
@@ -137,6 +143,10 @@ impl Probes {
     /// Every futex in the table. Counts go on changing while they are read.
     pub fn locks(&self) -> impl Iterator<Item = (Key, Stats)> {
         self.locks.iter().flatten().map(|(key, stats)| (key.0, stats.0))
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = Key> {
+        self.locks.keys().flatten().map(|key| key.0)
     }
 
     /// Takes a futex out of the table, and returns its last counts.

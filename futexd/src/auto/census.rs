@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use futexd_link::SharedPage;
 use futexd_link::seats::{PEERS, SEATS, SITES, Seat, Seats};
 use futexd_migrate::affinity::Thread;
 
+use super::kin::Kin;
 use super::tally::Tally;
 
 /// A thread is hot if it takes this many locks in a second, and stays so for this long.
@@ -51,25 +53,29 @@ struct Known {
 }
 
 pub struct Census {
-    seats: &'static Seats,
+    page: SharedPage,
+    kin: Kin,
     known: BTreeMap<usize, Known>,
     taken_at: Instant,
 }
 
 impl Census {
-    pub fn new(seats: &'static Seats) -> Self {
-        Self { seats, known: BTreeMap::new(), taken_at: Instant::now() }
+    pub fn new(page: SharedPage, kin: Kin) -> Self {
+        Self { page, kin, known: BTreeMap::new(), taken_at: Instant::now() }
     }
 
     /// What each process with a seat has done since the last call, and the seconds since then.
     pub fn take(&mut self) -> (BTreeMap<u32, Reading>, f64) {
         let now = Instant::now();
         let seconds: f64 = (now - std::mem::replace(&mut self.taken_at, now)).as_secs_f64().max(1e-6);
-        self.seats.epoch.fetch_add(1, Relaxed);
+        self.page.seats.epoch.fetch_add(1, Relaxed);
         let mut readings: BTreeMap<u32, Reading> = BTreeMap::new();
-        for number in self.seats.listed() {
-            let seat: &Seat = self.seats.get(number);
+        for number in self.page.seats.listed() {
+            let seat: &Seat = self.page.seats.get(number);
             let (tid, pid) = (seat.tid.load(Relaxed), seat.pid.load(Relaxed));
+            if matches!(self.kin, Kin::Only(only) if only != pid) {
+                continue;
+            }
             let known: &mut Known = self.known.entry(number).or_insert_with(|| Known::new(now));
             if std::mem::replace(&mut known.tid, tid) != tid {
                 (known.peers, known.hot_at) = (Vec::new(), None);
@@ -79,12 +85,12 @@ impl Census {
                 (known.hot_at, known.alive_at) = (Some(now), now);
             }
             if tid == 0 || Seats::number(tid) != number {
-                self.seats.unlist(number);
+                self.page.seats.unlist(number);
             } else if known.is_alive(pid, now) {
                 let is_hot: bool = known.hot_at.is_some_and(|then| now - then < HOT_FOR);
                 reading.threads.push(Thread { tid, peers: known.peers.clone(), is_hot });
             } else {
-                self.seats.evict(tid);
+                self.page.seats.evict(tid);
             }
         }
         (readings, seconds)

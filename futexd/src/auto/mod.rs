@@ -14,7 +14,6 @@ mod schedule;
 mod subject;
 mod tally;
 mod verdict;
-mod waker;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -22,22 +21,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futexd_link::seats::Seats;
-use futexd_link::{Event, Page, Policy};
+use futexd_link::{Event, Policy, SharedPage};
 use futexd_migrate::affinity::{self, Gatherer};
 use futexd_topology::{Level, Mask, Topology};
 
-use crate::escort::Backend;
 use crate::output::say;
 use budget::Budget;
 use census::{Census, Reading};
 use controller::{Controller, GLANCE};
+pub use kin::Kin;
 pub use offers::CPUS_FOR_RCL;
-use remedy::Remedy;
+pub use remedy::Remedy;
 use subject::Subject;
 pub use verdict::AutoStats;
 use verdict::Verdict;
-use waker::Waker;
-pub use waker::scx_is_harmless;
 
 /// While every process is left alone, the time between looks grows with the lull, up to this.
 const LONGEST_NAP: Duration = Duration::from_millis(25);
@@ -56,24 +53,30 @@ pub enum Scope {
     AlwaysGathering,
 }
 
+/// The remedies that need more than the seats, and whether the caller could provide them just now.
+#[derive(Debug, Clone, Copy)]
+pub struct Means {
+    pub can_place_wakes: bool,
+    pub has_server_core: bool,
+}
+
 /// What came of it.
 pub struct Outcome {
     pub summary: String,
-    pub backend: Option<Backend>,
+    pub choice: Remedy,
     pub auto: AutoStats,
     pub affinity: affinity::Stats,
-    pub migrate: futexd_migrate::Stats,
 }
 
 pub struct Pilot {
     scope: Scope,
-    page: &'static Page,
+    kin: Kin,
+    page: SharedPage,
     census: Census,
     subjects: BTreeMap<u32, Subject>,
     /// These two wait for a process to be lock-bound, which keeps start-up short.
     machine: Option<Topology>,
     gatherer: Option<Gatherer>,
-    waker: Waker,
     verdict: Verdict,
     /// What a new process starts with: that of the latest trial, and its income since. Otherwise a command of
     /// many short processes could lose a trial in each.
@@ -85,15 +88,15 @@ pub struct Pilot {
 
 impl Pilot {
     /// Each reading is written to `log`.
-    pub fn new(page: &'static Page, scope: Scope, log: Option<File>) -> Self {
+    pub fn new(page: SharedPage, scope: Scope, kin: Kin, log: Option<File>) -> Self {
         Self {
             scope,
+            kin,
+            census: Census::new(page.clone(), kin),
             page,
-            census: Census::new(&page.seats),
             subjects: BTreeMap::new(),
             machine: None,
             gatherer: None,
-            waker: Waker::default(),
             verdict: Verdict::default(),
             legacy: Budget::default(),
             lull_since: Instant::now(),
@@ -102,15 +105,34 @@ impl Pilot {
         }
     }
 
-    /// Does what is due, and returns the time until more is.
-    pub fn poll(&mut self) -> Duration {
+    /// Does what is due, and returns the time until more is. The caller then provides what is [`in_force`](Self::in_force).
+    pub fn poll(&mut self, means: Means) -> Duration {
         if self.next_look <= Instant::now() {
-            self.next_look = self.look();
+            self.next_look = self.look(means);
         }
         self.next_look.saturating_duration_since(Instant::now())
     }
 
-    fn look(&mut self) -> Instant {
+    /// The processes that have `remedy` just now, for a trial or for longer.
+    pub fn in_force(&self, remedy: Remedy) -> impl Iterator<Item = u32> {
+        self.subjects.iter().filter(move |(_, subject)| subject.in_force == remedy).map(|(pid, _)| *pid)
+    }
+
+    /// What has won the trials of process `pid`, for now.
+    pub fn kept(&self, pid: u32) -> Remedy {
+        self.subjects.get(&pid).map_or(Remedy::Alone, |subject| subject.controller.kept())
+    }
+
+    /// The most seconds since a process first became lock-bound, if any has.
+    pub fn bound_for(&self) -> Option<f64> {
+        self.subjects.values().map(Subject::bound_for).filter(|seconds| *seconds > 0.0).reduce(f64::max)
+    }
+
+    pub fn scope(&self) -> Scope {
+        self.scope
+    }
+
+    fn look(&mut self, means: Means) -> Instant {
         let (mut readings, seconds) = self.census.take();
         let now = Instant::now();
         let mut subjects: BTreeMap<u32, Subject> = std::mem::take(&mut self.subjects);
@@ -123,7 +145,7 @@ impl Pilot {
             let was_trying: bool = subject.in_force != subject.controller.kept();
             let part: Reading = readings.remove(&pid).unwrap_or_else(|| Reading::of_nothing(seconds));
             if let Some(reading) = subject.read(part) {
-                self.steer(pid, &mut subject, &reading);
+                self.steer(pid, &mut subject, &reading, means);
             }
             if subject.controller.kept() != Remedy::Alone {
                 self.lull_since = now;
@@ -137,12 +159,11 @@ impl Pilot {
                 self.dismiss(pid, &subject);
             }
         }
-        self.waker.poll();
         let nap: Duration = ((now - self.lull_since) / 8).clamp(Duration::from_secs_f64(GLANCE), LONGEST_NAP);
         now + self.subjects.values().filter_map(Subject::interval).min().unwrap_or(nap)
     }
 
-    fn steer(&mut self, pid: u32, subject: &mut Subject, reading: &Reading) {
+    fn steer(&mut self, pid: u32, subject: &mut Subject, reading: &Reading, means: Means) {
         let was_settling: bool = std::mem::take(&mut subject.is_settling);
         // A thread that has only now been found was free during the reading, and has spoilt it. But threads may
         // keep coming, so only a few in a row are passed over.
@@ -153,8 +174,8 @@ impl Pilot {
         if was_settling || subject.spoilt != 0 {
             subject.controller.pass(&reading.tally);
         } else {
-            if subject.in_force == Remedy::Alone && subject.needs_review(reading) {
-                self.review(subject, reading);
+            if subject.in_force == Remedy::Alone && subject.needs_review(reading, self.kin) {
+                self.review(subject, reading, means);
             }
             self.log.iter_mut().for_each(|file| log::write(file, pid, subject.in_force, reading));
             let offers: &[Remedy] = if self.scope == Scope::AlwaysGathering { &[] } else { &subject.offers };
@@ -179,14 +200,14 @@ impl Pilot {
         subject.is_settling = before != wanted || has_moved && !was_settling;
     }
 
-    fn review(&mut self, subject: &mut Subject, reading: &Reading) {
+    fn review(&mut self, subject: &mut Subject, reading: &Reading, means: Means) {
         if self.machine.is_none() {
             self.survey();
         }
         let tries_all: bool = self.scope == Scope::Everything;
-        let can_place_wakes: bool = tries_all && self.waker.is_available(subject.bound_for());
         let Some(machine) = &self.machine else { return };
-        subject.review(reading, machine, self.page.total(Event::Server) != 0, can_place_wakes);
+        let has_servers: bool = means.has_server_core && self.page.total(Event::Server) != 0;
+        subject.review(reading, machine, has_servers, means.can_place_wakes);
         let can_gather: bool = self.gatherer.is_some();
         subject
             .offers
@@ -198,7 +219,9 @@ impl Pilot {
         let allowed: Mask = Mask::of(0).unwrap_or_default();
         let machine: Topology = Topology::read().unwrap_or_else(|_| Topology::flat(&allowed));
         self.page.round_trip.store(machine.within(&allowed).span().round_trip(), Relaxed);
-        self.gatherer = Gatherer::new(&self.page.seats, machine.clone())
+        let gatherer = Gatherer::new(self.page.clone(), machine.clone());
+        // The daemon has one guardian for all its processes.
+        self.gatherer = if self.kin == Kin::Descendants { gatherer.guarded() } else { Ok(gatherer) }
             .inspect_err(|error| {
                 say(format_args!("cannot gather threads: {error}; raise the limit on processes"))
             })
@@ -215,10 +238,9 @@ impl Pilot {
         };
         let seats = reading.threads.iter().map(|thread| self.page.seats.get(Seats::number(thread.tid)));
         seats.filter(|seat| seat.policy() != policy).for_each(|seat| seat.set_policy(policy));
-        self.waker.set(pid, remedy == Remedy::Wake);
         match (remedy, &mut self.gatherer) {
             (Remedy::Gather(level), Some(gatherer)) => {
-                gatherer.tend(pid, &reading.threads, level, |tid| kin::may_move(pid, tid))
+                gatherer.tend(pid, &reading.threads, level, |tid| self.kin.may_move(pid, tid))
             }
             _ => false,
         }
@@ -226,26 +248,19 @@ impl Pilot {
 
     fn dismiss(&mut self, pid: u32, subject: &Subject) {
         self.gatherer.iter_mut().for_each(|gatherer| gatherer.release(pid));
-        self.waker.set(pid, false);
         self.verdict.add(&subject.controller.records);
     }
 
     /// Leaves whatever lives on as it would be without futexd.
     pub fn stop(mut self) -> Outcome {
         std::mem::take(&mut self.subjects).into_iter().for_each(|(pid, subject)| self.dismiss(pid, &subject));
-        self.page.seats.listed().for_each(|number| self.page.seats.get(number).set_policy(Policy::None));
+        self.page.seats.set_policy(Policy::None);
         let affinity: affinity::Stats = self.gatherer.as_ref().map(Gatherer::stats).unwrap_or_default();
-        let backend: Option<Backend> = match self.verdict.choice() {
-            _ if self.scope != Scope::Everything => Some(Backend::Affinity),
-            Remedy::Gather(_) => Some(Backend::Affinity),
-            Remedy::Wake => self.waker.backend(),
-            _ => None,
-        };
         let summary: String = match self.scope {
             Scope::AlwaysGathering => format!("gathered {} threads, without a trial", affinity.most_threads),
             _ => self.verdict.to_string(),
         };
-        Outcome { summary, backend, auto: self.verdict.stats(), affinity, migrate: self.waker.stats() }
+        Outcome { summary, choice: self.verdict.choice(), auto: self.verdict.stats(), affinity }
     }
 }
 

@@ -1,4 +1,4 @@
-//! One process of the command, and what is known of it.
+//! One process, and what is known of it.
 
 use std::time::{Duration, Instant};
 
@@ -8,6 +8,7 @@ use nix::unistd::Pid;
 
 use super::census::Reading;
 use super::controller::{Controller, GLANCE};
+use super::kin::Kin;
 use super::offers::{self, CPUS_FOR_RCL, Circumstances};
 use super::remedy::Remedy;
 
@@ -30,7 +31,7 @@ pub struct Subject {
     /// How many readings in a row were spoilt.
     pub spoilt: u32,
     pub offers: Vec<Remedy>,
-    /// Whether it descends from futexd. That is not asked until it matters.
+    /// Whether it is one of the pilot's. That is not asked until it matters.
     is_kin: Option<bool>,
     /// When it first became lock-bound.
     bound_at: Option<Instant>,
@@ -64,11 +65,9 @@ impl Subject {
     }
 
     /// Takes a reading while it is left alone, and returns whether it is due for a [`review`](Self::review).
-    pub fn needs_review(&mut self, reading: &Reading) -> bool {
+    pub fn needs_review(&mut self, reading: &Reading, kin: Kin) -> bool {
         let pid: u32 = self.pid;
-        if !offers::is_lock_bound(reading)
-            || !*self.is_kin.get_or_insert_with(|| super::kin::is_descendant(pid))
-        {
+        if !offers::is_lock_bound(reading) || !*self.is_kin.get_or_insert_with(|| kin.has(pid)) {
             // One short trial is too little to go on.
             if self.controller.kept() == Remedy::Alone {
                 (self.offers, self.reviewed) = (Vec::new(), None);

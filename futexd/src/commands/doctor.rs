@@ -9,6 +9,7 @@ use futexd_migrate::scx::support::{self, Obstacle};
 use futexd_vm::{QEMU, QEMU_REMEDY, kernel};
 use serde::Serialize;
 
+use crate::control::Client;
 use crate::output::print;
 use crate::preload;
 
@@ -49,7 +50,7 @@ pub fn main(args: &Args) -> Result<u8> {
             .map(|()| detail.to_owned())
             .map_err(|obstacle| (obstacle.cause(), obstacle.remedy().to_owned()))
     };
-    let findings: [(&str, &str, Finding); 12] = [
+    let findings: [(&str, &str, Finding); 13] = [
         ("probes", "top, record", probes()),
         ("sched_ext", SCHEDULER, scx(support::kernel(), "the kernel has sched_ext")),
         ("privilege", SCHEDULER, scx(support::privilege(), "this user may load BPF programs")),
@@ -58,6 +59,7 @@ pub fn main(args: &Args) -> Result<u8> {
         ("kernel_patch", "run --backend patch", kernel_patch()),
         ("interposer", "run --policy auto, rcl or mutexee, --backend affinity, --profile", interposer()),
         ("delegation", "run --policy rcl", delegation()),
+        ("daemon", "status, set", daemon()),
         ("cgroup_v2", "--cgroup", cgroup_v2()),
         ("qemu", "vm", qemu()),
         ("guest_kernel", "vm", guest_kernel()),
@@ -127,6 +129,14 @@ fn delegation() -> Finding {
     match std::thread::available_parallelism().map_or(1, usize::from) {
         1 => lack("there is one CPU, so none can be a server", "allow more CPUs, or use --policy mutexee"),
         _ => Ok("the CPU and the kernel can move a context to a server".to_owned()),
+    }
+}
+
+fn daemon() -> Finding {
+    match Client::find() {
+        Ok(Some(_)) => Ok("a daemon is running, and `run` and `sched` go through it".to_owned()),
+        Ok(None) => lack("no daemon is running", "start one with `sudo futexd daemon`"),
+        Err(error) => lack(format!("{error:#}"), "restart the daemon"),
     }
 }
 

@@ -1,10 +1,13 @@
 //! One module for each subcommand.
 
+pub mod daemon;
 pub mod doctor;
 pub mod record;
 pub mod report;
 pub mod run;
 pub mod sched;
+pub mod set;
+pub mod status;
 pub mod top;
 pub mod topo;
 pub mod vm;

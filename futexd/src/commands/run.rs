@@ -4,17 +4,21 @@ use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::path::PathBuf;
 use std::process::{Command, ExitStatus};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use futexd_link::Settings;
-use futexd_migrate::{Mode, Stats, affinity, patch};
+use futexd_migrate::scx::support;
+use futexd_migrate::{Backend, Mode, Stats, affinity, patch};
+use futexd_rcl_core::placement;
 use futexd_topology::Mask;
 use serde::Serialize;
 
-use crate::auto::{self, AutoStats, Pilot, Scope};
+use crate::auto::{self, AutoStats, Kin, Pilot, Scope};
 use crate::child::{self, Child};
-use crate::escort::{Account, Backend, Escort};
+use crate::control::{Hold, Lease, Subject, Terms};
+use crate::escort::{Account, Escort};
 use crate::output::{OutputFile, say};
 use crate::preload::{self, Closed, Interposer, MutexeeStats, Profile, RclStats};
 
@@ -38,6 +42,9 @@ pub struct Args {
     /// Server cores in each process [default: one for every eight CPUs]
     #[arg(long, value_name = "N", value_parser = preload::support::parse_servers)]
     servers: Option<usize>,
+    /// Only give the command the runtime, and become it; the daemon then chooses its policy
+    #[arg(long, conflicts_with_all = ["policy", "backend", "always", "all_locks", "servers", "profile", "stats"])]
+    managed: bool,
     /// Time every critical section, and print the costliest locks when the command ends
     #[arg(long)]
     profile: bool,
@@ -106,8 +113,31 @@ impl Args {
         Ok(policy)
     }
 
+    /// Keeps a daemon's rules off the command, and borrows its cores.
+    fn tell_daemon(&self, policy: Policy) -> Option<Lease> {
+        let default = || placement::default_servers(Mask::of(0).map_or(0, |mask| mask.count()));
+        let servers: usize = if policy == Policy::Rcl { self.servers.unwrap_or_else(default) } else { 0 };
+        let hold =
+            Hold { subject: Subject::Tree(std::process::id()), migrate: false, always: false, servers };
+        let lease: Lease = Lease::take(hold)
+            .inspect_err(|error| say(format_args!("working without the daemon: {error:#}")))
+            .ok()??;
+        if lease.terms.cores.len() < servers && !self.quiet {
+            let lent: usize = lease.terms.cores.len();
+            say(format_args!(
+                "the daemon can lend {lent} of {servers} server cores; the others are not reserved"
+            ));
+        }
+        Some(lease)
+    }
+
     /// Makes `policy` ready for `program`.
-    fn prepare(&self, policy: Policy, program: &OsStr) -> Result<(Option<Interposer>, Escort)> {
+    fn prepare(
+        &self,
+        policy: Policy,
+        program: &OsStr,
+        terms: &Terms,
+    ) -> Result<(Option<Interposer>, Escort)> {
         use futexd_link::Policy::{Mutexee, Rcl};
         let mut settings = Settings {
             all_locks: self.all_locks,
@@ -115,8 +145,8 @@ impl Args {
             profile: self.profile,
             ..Settings::default()
         };
-        let backend: Option<Backend> =
-            (policy == Policy::Migrate).then(|| self.backend.unwrap_or_else(Backend::best));
+        let backend: Option<Backend> = (policy == Policy::Migrate)
+            .then(|| self.backend.or(terms.has_scx.then_some(Backend::Scx)).unwrap_or_else(Backend::best));
         let scope: Option<Scope> = match backend {
             Some(Backend::Affinity) if self.mode.always => Some(Scope::AlwaysGathering),
             Some(Backend::Affinity) => Some(Scope::Gathering),
@@ -134,15 +164,23 @@ impl Args {
             .transpose()
         {
             Err(error) if policy == Policy::Auto && !self.profile => {
-                return Ok((None, self.do_without(&error)));
+                return Ok((None, self.do_without(&error, terms)));
             }
             interposer => interposer?,
         };
+        if let Some(interposer) = &interposer {
+            let [cores, pool] =
+                [&terms.cores, &terms.pool].map(|cpus| cpus.iter().copied().collect::<Mask>());
+            interposer.page().lent.offer(&cores, &pool);
+        }
         let escort: Escort = match (scope.zip(interposer.as_ref()), backend) {
             (Some((scope, interposer)), _) => {
                 let create = |path| File::create(path).with_context(|| format!("cannot write {path:?}"));
                 let log: Option<File> = self.readings.as_ref().map(create).transpose()?;
-                Escort::Pilot(Box::new(Pilot::new(interposer.page(), scope, log)))
+                Escort::pilot(
+                    Pilot::new(interposer.page().clone(), scope, Kin::Descendants, log),
+                    terms.has_scx,
+                )
             }
             (None, Some(Backend::Scx)) => Escort::scheduler(self.mode.mode())?,
             (None, Some(Backend::Patch)) => Escort::patch(self.mode.mode())?,
@@ -152,11 +190,13 @@ impl Args {
     }
 
     /// What `auto` does if the runtime cannot enter. The two back ends that place wakes judge each for themselves.
-    fn do_without(&self, error: &anyhow::Error) -> Escort {
+    fn do_without(&self, error: &anyhow::Error, terms: &Terms) -> Escort {
         let escort: Option<Escort> = if patch::is_present() {
             Escort::patch(Mode::Adaptive).ok()
         } else {
-            auto::scx_is_harmless().then(|| Escort::scheduler(Mode::Adaptive).ok()).flatten()
+            (terms.has_scx || support::is_free_and_harmless())
+                .then(|| Escort::scheduler(Mode::Adaptive).ok())
+                .flatten()
         };
         if !self.quiet {
             let cause: String = error.downcast_ref().map_or_else(|| format!("{error:#}"), Closed::cause);
@@ -180,16 +220,26 @@ pub fn main(mut args: Args) -> Result<u8> {
     let policy: Policy = args.policy()?;
     let words: Vec<OsString> = std::mem::take(&mut args.command).required("run")?;
     child::check(&words[0])?;
-    let stats_file: Option<OutputFile> = args.stats.as_deref().map(OutputFile::prepare).transpose()?;
-    let (interposer, mut escort) = args.prepare(policy, &words[0])?;
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]);
+    if args.managed {
+        preload::manage(&mut command)?;
+        return Err(child::exec(&mut command).into());
+    }
+    let stats_file: Option<OutputFile> = args.stats.as_deref().map(OutputFile::prepare).transpose()?;
+    let mut lease: Option<Lease> = args.tell_daemon(policy);
+    let terms: Terms = lease.as_ref().map(|lease| lease.terms.clone()).unwrap_or_default();
+    let (interposer, mut escort) = args.prepare(policy, &words[0], &terms)?;
     interposer.iter().for_each(|interposer| interposer.apply(&mut command));
 
     escort.poll();
     let mut child = Child::spawn(&mut command)?;
     let status: ExitStatus = loop {
-        if let Some(status) = child.wait(escort.poll())? {
+        let nap: Duration = lease.as_mut().map_or(Duration::MAX, |lease| {
+            lease.poll();
+            Lease::POLL
+        });
+        if let Some(status) = child.wait(nap.min(escort.poll()))? {
             break status;
         }
     };

@@ -10,12 +10,14 @@ use nix::sys::signal::{SigSet, Signal};
 use serde::Serialize;
 
 use crate::output::{print, say};
+use crate::placer::Placer;
 use crate::signals::Signals;
 
 /// Run the futex-aware scheduler until interrupted
 ///
 /// It schedules every normal task on the machine. The futex wakes of all processes are handled,
-/// unless --pid or --cgroup picks some. The counters go to standard output.
+/// unless --pid or --cgroup picks some. The counters go to standard output. Beside a daemon, it uses
+/// the daemon's scheduler.
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Handle only this process and its descendants
@@ -63,12 +65,13 @@ pub fn main(args: Args) -> Result<u8> {
 
     let signals = Signals::catch(&SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]))?;
     let mut scheduler =
-        Scheduler::start(&scx::Options { target, mode: args.mode.mode(), watchdog: args.watchdog })?;
-    say(format_args!("the scheduler is loaded, for {whose}"));
+        Placer::start(&scx::Options { target, mode: args.mode.mode(), watchdog: args.watchdog })?;
+    let owner: &str = if matches!(scheduler, Placer::Lent(_)) { "daemon's " } else { "" };
+    say(format_args!("the {owner}scheduler is loaded, for {whose}"));
 
     let mut reported = Instant::now();
     loop {
-        scheduler.poll().into_iter().for_each(say);
+        scheduler.poll();
         let until_report: Duration =
             args.stats.map_or(Duration::MAX, |every| every.saturating_sub(reported.elapsed()));
         if scheduler.is_off() || signals.next(until_report.min(Scheduler::POLL))?.is_some() {
@@ -83,8 +86,6 @@ pub fn main(args: Args) -> Result<u8> {
     }
 
     let turned_off: bool = scheduler.is_off();
-    let (stats, last_event) = scheduler.stop();
-    last_event.into_iter().for_each(say);
-    report(stats)?;
+    report(scheduler.stop())?;
     Ok(turned_off.into())
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 #[derive(Debug, Default, Serialize)]
 pub struct RclStats {
-    delegated: u64,
+    pub delegated: u64,
     declined: u64,
     went_home: WentHome,
     signals_deferred: u64,

@@ -7,14 +7,14 @@ mod program;
 pub mod support;
 
 use std::env;
-use std::ffi::{OsStr, OsString};
+use std::ffi::{CStr, OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
-use futexd_link::{Event, LINK_VAR, Link, Page, Policy, SETTINGS_VAR, Settings};
+use futexd_link::{Event, LINK_VAR, Link, Policy, SETTINGS_VAR, Settings, SharedPage};
 use futexd_topology::Topology;
 
 pub use counters::{MutexeeStats, RclStats};
@@ -35,48 +35,30 @@ pub struct Interposer {
 impl Interposer {
     /// Fails if it cannot do as `settings` say in `program`.
     pub fn prepare(settings: Settings, program: &OsStr) -> Result<Self> {
-        support::library()?;
-        if settings.policy == Policy::Rcl {
-            support::delegation()?;
-        }
-        program::check(program)?;
+        let library: PathBuf = library_for(settings, program)?;
         let link = Link::create().context("cannot make shared memory for the counters")?;
         if settings.policy == Policy::Mutexee {
             link.page.round_trip.store(Topology::usable().span().round_trip(), Relaxed);
         }
-        Ok(Self { settings, library: install::install(LIBRARY)?, link, started: profile::Epoch::now() })
+        Ok(Self { settings, library, link, started: profile::Epoch::now() })
     }
 
     /// Sets the environment that brings it into `command` and its children.
     pub fn apply(&self, command: &mut Command) {
-        let name = |name: &'static std::ffi::CStr| OsStr::from_bytes(name.to_bytes());
-        command.env(name(SETTINGS_VAR), self.settings.to_string()).env(name(LINK_VAR), self.link.address());
-        // It goes last, since it calls glibc's mutex functions directly. An outer futexd's copy goes.
-        let inherited: OsString = env::var_os("LD_PRELOAD").unwrap_or_default();
-        let others = inherited.as_bytes().split(|byte| b": ".contains(byte)).map(OsStr::from_bytes);
-        let others = others.filter(|other| !other.is_empty() && !install::is_copy(other));
-        command.env(
-            "LD_PRELOAD",
-            others.chain([self.library.as_os_str()]).collect::<Vec<_>>().join(":".as_ref()),
-        );
-        // A child with AddressSanitizer would refuse to start after any preloaded library.
-        append(command, "ASAN_OPTIONS", "verify_asan_link_order=0");
-        if self.settings.policy == Policy::Rcl {
-            // An rseq area belongs to a kernel thread, so a thread that has one cannot delegate.
-            append(command, "GLIBC_TUNABLES", "glibc.pthread.rseq=0");
-        }
+        preload(command, self.settings, &self.library);
+        command.env(name(LINK_VAR), self.link.address());
     }
 
-    pub fn page(&self) -> &'static Page {
-        self.link.page
+    pub fn page(&self) -> &SharedPage {
+        &self.link.page
     }
 
     pub fn rcl(&self) -> RclStats {
-        RclStats::read(self.link.page)
+        RclStats::read(&self.link.page)
     }
 
     pub fn mutexee(&self) -> MutexeeStats {
-        MutexeeStats::read(self.link.page)
+        MutexeeStats::read(&self.link.page)
     }
 
     pub fn profile(&self) -> Option<Profile> {
@@ -115,6 +97,44 @@ impl Interposer {
         ]
         .into_iter()
         .filter_map(|(applies, warning)| applies.then_some(warning))
+    }
+}
+
+/// Gives `command` a runtime that waits for the daemon, and needs no futexd beside it.
+pub fn manage(command: &mut Command) -> Result<()> {
+    let library: PathBuf = library_for(Settings::MANAGED, command.get_program())?;
+    preload(command, Settings::MANAGED, &library);
+    command.env_remove(name(LINK_VAR));
+    Ok(())
+}
+
+/// The library's file, if it can do as `settings` say in `program`.
+fn library_for(settings: Settings, program: &OsStr) -> Result<PathBuf> {
+    support::library()?;
+    // A managed process that cannot delegate still has the other policies.
+    if settings.policy == Policy::Rcl && !settings.managed {
+        support::delegation()?;
+    }
+    program::check(program)?;
+    install::install(LIBRARY)
+}
+
+fn name(variable: &CStr) -> &OsStr {
+    OsStr::from_bytes(variable.to_bytes())
+}
+
+fn preload(command: &mut Command, settings: Settings, library: &Path) {
+    command.env(name(SETTINGS_VAR), settings.to_string());
+    // It goes last, since it calls glibc's mutex functions directly. An outer futexd's copy goes.
+    let inherited: OsString = env::var_os("LD_PRELOAD").unwrap_or_default();
+    let others = inherited.as_bytes().split(|byte| b": ".contains(byte)).map(OsStr::from_bytes);
+    let others = others.filter(|other| !other.is_empty() && !install::is_copy(other));
+    command.env("LD_PRELOAD", others.chain([library.as_os_str()]).collect::<Vec<_>>().join(":".as_ref()));
+    // A child with AddressSanitizer would refuse to start after any preloaded library.
+    append(command, "ASAN_OPTIONS", "verify_asan_link_order=0");
+    if settings.policy == Policy::Rcl {
+        // An rseq area belongs to a kernel thread, so a thread that has one cannot delegate.
+        append(command, "GLIBC_TUNABLES", "glibc.pthread.rseq=0");
     }
 }
 

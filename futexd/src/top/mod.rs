@@ -2,6 +2,7 @@
 //!
 //! It has a thread of its own, so that keys answer at once while symbols are being read.
 
+mod change;
 mod model;
 mod view;
 
@@ -83,10 +84,19 @@ impl Drop for Screen {
 
 fn run(mut terminal: DefaultTerminal, mut model: Model, profiles: &Receiver<Profile>) -> io::Result<()> {
     let theme = view::Theme::new(std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()));
+    let (answerer, answers) = channel::<Result<String, String>>();
     loop {
+        if let Some(request) = model.take_request() {
+            let answerer: Sender<Result<String, String>> = answerer.clone();
+            std::thread::Builder::new().spawn(move || answerer.send(change::send(request)))?;
+        }
         terminal.draw(|frame| view::draw(frame, &mut model, &theme))?;
         // Wait for a reason to draw again. A resize is one.
         loop {
+            if let (Ok(answer), Some(change)) = (answers.try_recv(), &mut model.change) {
+                change.answer = Some(answer);
+                break;
+            }
             match profiles.try_recv() {
                 Ok(profile) => break model.update(profile),
                 Err(TryRecvError::Disconnected) => return Ok(()),

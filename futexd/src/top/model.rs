@@ -3,10 +3,15 @@
 use std::cmp::Reverse;
 use std::collections::{HashMap, VecDeque};
 use std::ops::ControlFlow;
+use std::time::Duration;
 
 use futexd_probes::Text;
 use futexd_probes::profile::{Lock, Profile};
+use nix::time::ClockId;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
+
+use super::change::{self, Change, Contention};
+use crate::control::{Policy, Set};
 
 /// Updates that a lock's history holds.
 pub const HISTORY: usize = 20;
@@ -38,6 +43,8 @@ pub enum Pane {
 pub struct Row {
     pub lock: Lock,
     pub history: VecDeque<f64>,
+    /// When it was first listed, on `CLOCK_BOOTTIME`.
+    since_ns: u64,
 }
 
 impl Row {
@@ -65,6 +72,11 @@ pub struct Model {
     chosen: Option<Text>,
     /// The first line of the detail pane.
     pub scroll: usize,
+    /// By process, for each of the last few updates.
+    contention: VecDeque<HashMap<u32, Contention>>,
+    /// The latest, and whether it has yet to be sent.
+    pub change: Option<Change>,
+    is_unsent: bool,
 }
 
 impl Model {
@@ -78,6 +90,9 @@ impl Model {
             show_idle,
             chosen: None,
             scroll: 0,
+            contention: VecDeque::new(),
+            change: None,
+            is_unsent: false,
         }
     }
 
@@ -86,17 +101,57 @@ impl Model {
         let since_start = profile.duration_ns.max(1) as f64;
         let mut old: HashMap<Text, Row> =
             self.latest.rows.drain(..).map(|row| (row.lock.id.clone(), row)).collect();
+        let now_ns: u64 =
+            ClockId::CLOCK_BOOTTIME.now().map_or(u64::MAX, |now| Duration::from(now).as_nanos() as u64);
+        let mut contention: HashMap<u32, Contention> = HashMap::new();
         let rows = profile.locks.drain(..).chain(profile.idle.drain(..)).map(|lock| {
             // A lock that is new to the list may have been too small for it, rather than unused.
-            let (load, mut history) =
-                old.remove(&lock.id).map_or((lock.wait_ns as f64 / since_start, VecDeque::new()), |row| {
-                    (lock.wait_ns.saturating_sub(row.lock.wait_ns) as f64 / elapsed, row.history)
-                });
-            history.push_back(load);
-            history.drain(..history.len().saturating_sub(HISTORY));
-            Row { lock, history }
+            let new =
+                || (since_start, Row { lock: Lock::default(), history: VecDeque::new(), since_ns: now_ns });
+            let (time, mut row) = old.remove(&lock.id).map_or_else(new, |row| (elapsed, row));
+            let load: f64 = lock.wait_ns.saturating_sub(row.lock.wait_ns) as f64 / time;
+            if !lock.kind.is_idle() {
+                let sum: &mut Contention = contention.entry(lock.pid).or_default();
+                sum.load += load;
+                sum.waits_per_second += lock.waits.saturating_sub(row.lock.waits) as f64 * 1e9 / time;
+            }
+            row.history.push_back(load);
+            row.history.drain(..row.history.len().saturating_sub(HISTORY));
+            Row { lock, ..row }
         });
         self.latest = Snapshot { rows: rows.collect(), profile };
+
+        if let Some(change) = self.change.as_mut().filter(|change| matches!(change.answer, Some(Ok(_)))) {
+            change.after.push(contention.get(&change.request.pid).copied().unwrap_or_default());
+        }
+        self.contention.push_front(contention);
+        self.contention.truncate(RECENT);
+    }
+
+    /// Begins a change for the process of the selected lock, unless one is under way.
+    fn ask_for(&mut self, policy: Option<Policy>) {
+        if self.change.as_ref().is_some_and(|change| change.answer.is_none()) {
+            return;
+        }
+        // The selection stays with the lock, wherever its new load takes it.
+        self.choose(0);
+        let rows: Vec<&Row> = self.rows();
+        let Some(Row { lock, since_ns, .. }) = rows.get(self.selected(&rows)) else { return };
+        let recent: Vec<Contention> =
+            self.contention.iter().map(|update| update.get(&lock.pid).copied().unwrap_or_default()).collect();
+        self.change = Some(Change {
+            request: Set { pid: lock.pid, policy, started_before_ns: Some(*since_ns) },
+            process: lock.process.clone(),
+            before: Contention::mean(&recent),
+            after: Vec::new(),
+            answer: None,
+        });
+        self.is_unsent = true;
+    }
+
+    /// What a key has asked for, once.
+    pub fn take_request(&mut self) -> Option<Set> {
+        self.change.as_ref().filter(|_| std::mem::take(&mut self.is_unsent)).map(|change| change.request)
     }
 
     pub fn shown(&self) -> &Snapshot {
@@ -175,6 +230,9 @@ impl Model {
             (_, PageDown) => self.step(PAGE),
             (_, Home) => self.step(isize::MIN),
             (_, End) => self.step(isize::MAX),
+            (_, Char(c)) if let Some((_, policy)) = change::KEYS.iter().find(|(key, _)| *key == c) => {
+                self.ask_for(*policy)
+            }
             _ => {}
         }
         ControlFlow::Continue(())
@@ -183,8 +241,12 @@ impl Model {
     fn step(&mut self, by: isize) {
         if self.pane == Pane::Detail {
             self.scroll = self.scroll.saturating_add_signed(by);
-            return;
+        } else {
+            self.choose(by);
         }
+    }
+
+    fn choose(&mut self, by: isize) {
         let rows: Vec<&Row> = self.rows();
         let index: usize = self.selected(&rows).saturating_add_signed(by);
         self.chosen = rows.get(index).or(rows.last()).map(|row| row.lock.id.clone());
@@ -239,6 +301,19 @@ mod tests {
         keys(&mut model, "p");
         assert_eq!((names(&model), model.selected(&model.rows())), (vec!["b", "a"], 0));
         assert_eq!(model.rows()[0].history, [1.0, 8.0]);
+    }
+
+    #[test]
+    fn a_change_compares_whole_updates_before_and_after_the_answer() {
+        let mut model = Model::new(false);
+        (1..=3).for_each(|second| model.update(profile(second, &[("a", 3 * second), ("b", second)])));
+        keys(&mut model, "m");
+        assert_eq!(model.take_request().map(|request| request.policy), Some(Some(Policy::Migrate)));
+        assert_eq!(model.take_request(), None);
+        model.change.as_mut().unwrap().answer = Some(Ok("done".to_owned()));
+        (4..=6).for_each(|second| model.update(profile(second, &[("a", 11), ("b", second)])));
+        let shown = model.change.unwrap().to_string();
+        assert!(shown.ends_with("before: load 4.00, 0 waits/s   after: load 1.00, 0 waits/s"), "{shown}");
     }
 
     #[test]

@@ -20,6 +20,8 @@ Keys
   /                 filter by lock, holder, process, PID or kind; Esc clears
   i                 show or hide idle waiting: condvars, joins and the like
   p, space          pause the screen; tracing goes on
+  m, r, a, n        have the daemon give the lock's process migrate, rcl, auto
+                    or none, and compare; u gives it back to the rules
   q, Ctrl-C         quit
 
 Columns
@@ -31,7 +33,6 @@ Columns
   NOW               threads that are blocked on it
   XCPU              hand-offs that crossed to another CPU
   LOCK              its symbol, or else the function that waits for it
-
 Any key goes back.";
 
 /// The styles. Without colour, bold and reverse remain.
@@ -114,11 +115,15 @@ pub fn draw(frame: &mut Frame<'_>, model: &mut Model, theme: &Theme) {
         Constraint::Length(1),
         Constraint::Length((!notes.is_empty()).into()),
         Constraint::Fill(1),
+        Constraint::Length(if model.change.is_some() { 2 } else { 0 }),
         Constraint::Length(1),
     ];
-    let [head, note, body, foot] = Layout::vertical(heights).areas(frame.area());
+    let [head, note, body, outcome, foot] = Layout::vertical(heights).areas(frame.area());
     frame.render_widget(header(model, theme), head);
     frame.render_widget(Line::styled(notes.join("; "), theme.warning), note);
+    if let Some(change) = &model.change {
+        frame.render_widget(Paragraph::new(change.to_string()).style(theme.heading), outcome);
+    }
     frame.render_widget(footer(model), foot);
 
     let rows: Vec<&Row> = model.rows();

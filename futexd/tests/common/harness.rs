@@ -45,6 +45,11 @@ pub fn one_kernel() -> Vec<String> {
     vec![futexd_vm::kernel::DEFAULT.to_owned()]
 }
 
+/// For slow tests that depend on the kernel.
+pub fn one_kernel_unless_listed() -> Vec<String> {
+    if env::var_os("FUTEXD_TEST_KERNELS").is_some() { kernels() } else { one_kernel() }
+}
+
 pub fn if_soaking() -> Vec<String> {
     env::var_os("FUTEXD_TEST_SOAK").map_or(Vec::new(), |_| one_kernel())
 }

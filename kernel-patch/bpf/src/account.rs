@@ -20,7 +20,7 @@ pub fn running(task: Task) {
 
     let held_on: u64 = state.held_on.take();
     if held_on != 0 && held_on != u64::from(cpu) + 1 {
-        count(Counter::Stolen);
+        count(Counter::Stolen, state.group.get());
         state.owns_lock.set(0);
     }
     if state.sent_to_idle_at.is_set() {

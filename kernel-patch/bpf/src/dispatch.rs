@@ -7,7 +7,7 @@ use futexd_policy::state::{Queue, QueueId};
 use futexd_policy::task::Task as TaskState;
 
 use crate::kernel::{self, Task};
-use crate::{STATE, account, idle, place};
+use crate::{STATE, account, idle, place, reserve};
 
 /// Finds work for `cpu`. If it finds none and `prev` is still runnable, the kernel lets that go on.
 #[inline(always)]
@@ -24,7 +24,9 @@ pub fn dispatch(cpu: u32, prev: Option<Task>) {
         place::join(state, QueueId(state.queue.get()), now);
     }
 
+    let is_open: bool = !STATE.is_reserved(cpu);
     if let Some(queue) = STATE.cpu(cpu).pull.take().checked_sub(1)
+        && is_open
         && take(QueueId(queue), now)
     {
         return;
@@ -34,7 +36,7 @@ pub fn dispatch(cpu: u32, prev: Option<Task>) {
             queue: QueueId(state.queue.get()),
             vtime: fair::claim_to_continue(state.vtime.get(), task.weight()),
         });
-    if pick(cpu, contender, now) {
+    if if is_open { pick(cpu, contender, now) } else { pick_on_reserved(cpu, contender, now) } {
         return;
     }
     match running {
@@ -45,7 +47,8 @@ pub fn dispatch(cpu: u32, prev: Option<Task>) {
                 STATE.queue(queue).clock.advance(vtime);
             }
         }
-        None => steal(cpu, now),
+        None if is_open => steal(cpu, now),
+        None => {}
     }
 }
 
@@ -88,6 +91,20 @@ fn pick(cpu: u32, contender: Option<Contender>, now: u64) -> bool {
         return false;
     }
     take(first, now) || take(second, now)
+}
+
+/// As [`pick`], for a server's CPU. Only its own queue counts, so any other running task makes way.
+#[inline(always)]
+fn pick_on_reserved(cpu: u32, contender: Option<Contender>, now: u64) -> bool {
+    let (own, shared) = (QueueId::of_cpu(cpu), STATE.shared_queue(cpu));
+    if reserve::has_stranded(shared, cpu) && take(shared, now) {
+        return true;
+    }
+    if kernel::queue_len(own) == 0 {
+        mark_empty(STATE.queue(own), now);
+        return false;
+    }
+    best(own, contender).is_some_and(|best| !best.is_running) && take(own, now)
 }
 
 /// The most deserving task of one queue.

@@ -67,6 +67,7 @@ unsafe extern "C" {
     safe fn fx_range_destroy(range: &mut Range);
 
     safe fn fx_task_state(task: Task, create: u64) -> Option<&'static TaskState>;
+    safe fn fx_task_group(task: Task) -> Option<&'static Word>;
     safe fn fx_task_tgid(task: Task) -> u32;
     safe fn fx_task_cpu(task: Task) -> u32;
     safe fn fx_task_cpu_count(task: Task) -> u32;
@@ -118,6 +119,11 @@ impl Task {
 
     pub fn create_state(self) -> Option<&'static TaskState> {
         fx_task_state(self, 1)
+    }
+
+    /// The group of its process, or zero.
+    pub fn group(self) -> u64 {
+        self.leader().and_then(|leader| fx_task_group(leader)).map_or(0, Word::get)
     }
 
     pub fn process(self) -> u32 {

@@ -2,8 +2,8 @@
 //! The sched_ext callbacks. They gather facts, ask `futexd-policy`, and carry out its answer.
 //!
 //! One rule keeps the scheduler safe from races with affinity changes and `migrate_disable()`: a task
-//! is only ever queued for the CPU that it is on, or for that CPU's domain. It moves by being pulled,
-//! and at that moment the kernel checks that it may.
+//! is only ever put in a queue, or on the CPU that it wakes on. It moves by being pulled, and at that
+//! moment the kernel checks that it may.
 //!
 //! The crate also compiles for the host, where it is linted but never linked.
 
@@ -16,6 +16,7 @@ mod idle;
 mod kernel;
 mod lifecycle;
 mod place;
+mod reserve;
 mod target;
 mod tick;
 mod wake;
@@ -33,8 +34,11 @@ use kernel::Task;
 static STATE: State = unsafe { core::mem::zeroed() };
 
 #[inline(always)]
-fn count(counter: Counter) {
+fn count(counter: Counter, group: u64) {
     STATE.cpu(kernel::this_cpu()).counters.of(counter).add(1);
+    if group != 0 {
+        STATE.group(group).counters.of(counter).add(1);
+    }
 }
 
 #[unsafe(no_mangle)]

@@ -10,7 +10,7 @@ use futexd_policy::wake::PATIENCE;
 
 use crate::kernel::{self, Task};
 use crate::wake::{self, Outcome};
-use crate::{STATE, count, idle};
+use crate::{STATE, count, idle, reserve};
 
 /// Places a task that wakes or has just been forked, and returns its CPU. The task is queued from
 /// here, which spares it the call to [`enqueue`].
@@ -29,7 +29,7 @@ pub fn select_cpu(task: Task, prev_cpu: u32) -> u32 {
     }
     // A CPU that is neither idle nor running one of our tasks has a real-time one.
     let usable: bool = task.allowed().has(near) && (is_wide(task) || STATE.cpu(near).busy_since.is_set());
-    let cpu: u32 = if usable { near } else { task.allowed().any().unwrap_or(prev_cpu) };
+    let cpu: u32 = reserve::avoid(task, if usable { near } else { task.allowed().any().unwrap_or(prev_cpu) });
     wait(task, state, cpu, true, now);
     cpu
 }
@@ -37,9 +37,9 @@ pub fn select_cpu(task: Task, prev_cpu: u32) -> u32 {
 /// Queues a task whose slice has ended, or that wakes and has only one CPU to go to.
 #[inline(always)]
 pub fn enqueue(task: Task, waking: bool) {
-    let cpu: u32 = task.cpu();
+    let cpu: u32 = reserve::avoid(task, task.cpu());
     let Some(state) = task.state() else {
-        count(Counter::Stateless);
+        count(Counter::Stateless, 0);
         task.queue_globally(SLICE);
         kernel::wake_cpu(task.allowed().claim_any_idle().unwrap_or(cpu));
         return;
@@ -50,12 +50,15 @@ pub fn enqueue(task: Task, waking: bool) {
         if let Outcome::Queued(_) = wake::handle(task, state, cpu, now) {
             return;
         }
-    } else if let Some(until) = stays_for_lock(state, cpu, now) {
+    } else if let Some(until) = stays_for_lock(state, cpu, now).filter(|_| cpu == task.cpu()) {
         return hold(task, state, cpu, until, now);
     }
     wait(task, state, cpu, waking, now);
     if task.allowed_count() > 1 {
         idle::invite(task, QueueId(state.queue.get()), cpu);
+    }
+    if cpu != task.cpu() {
+        kernel::wake_cpu(cpu);
     }
 }
 
@@ -117,7 +120,7 @@ pub fn join(state: &TaskState, queue: QueueId, now: u64) -> u64 {
 /// the shared queue, where most CPUs would have to step over it.
 #[inline(always)]
 fn home_queue(task: Task, cpu: u32) -> QueueId {
-    if is_wide(task) { STATE.shared_queue(cpu) } else { QueueId::of_cpu(cpu) }
+    if is_wide(task) && !STATE.is_reserved(cpu) { STATE.shared_queue(cpu) } else { QueueId::of_cpu(cpu) }
 }
 
 #[inline(always)]

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Which tasks' futex wakes are handled. A target passes both tests.
+//! Which tasks' futex wakes are handled. A target passes all three tests.
 
 use futexd_policy::task::Task as TaskState;
 
@@ -12,6 +12,20 @@ const MAX_CGROUP_DEPTH: u64 = 64;
 #[inline(always)]
 pub fn in_tree(state: &TaskState) -> bool {
     state.in_tree.is_set() || !STATE.config.tree_only.is_set()
+}
+
+/// Brings the task's group up to date. A task that has left its group forgets its lock.
+#[inline(always)]
+pub fn in_group(task: Task, state: &TaskState) -> bool {
+    if !STATE.config.groups_only.is_set() {
+        return true;
+    }
+    let group: u64 = task.group();
+    if group != state.group.get() {
+        state.group.set(group);
+        state.membership.spend(u64::MAX);
+    }
+    group != 0
 }
 
 /// This is asked at each wake, so tasks may join and leave the cgroup at any time.

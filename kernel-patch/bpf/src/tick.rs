@@ -8,7 +8,7 @@ use futexd_policy::task::Task as TaskState;
 use futexd_policy::wake::Mode;
 
 use crate::kernel::{self, Task};
-use crate::{STATE, balance, count, wake};
+use crate::{STATE, balance, count, target, wake};
 
 #[inline(always)]
 pub fn tick(task: Task) {
@@ -19,7 +19,7 @@ pub fn tick(task: Task) {
         state.keeps_running(&STATE.futexes, STATE.cpu(cpu).idle_latency.budget(), now);
         sample(task, state, cpu, now);
         if task.slice() == 0 && state.turn.extend(|| own_len + shared_len > 0 && holds_lock(state, cpu)) {
-            count(Counter::SliceExtensions);
+            count(Counter::SliceExtensions, state.group.get());
             task.set_slice(EXTENSION);
         }
     }
@@ -30,7 +30,8 @@ pub fn tick(task: Task) {
 /// Tells the task's lock what the tick found it doing. If that starts a lease, this CPU is its home.
 #[inline(always)]
 fn sample(task: Task, state: &TaskState, cpu: u32, now: u64) {
-    if STATE.config.mode() == Mode::Adaptive
+    if target::in_group(task, state)
+        && STATE.mode(state.group.get()) == Mode::Adaptive
         && let Some((key, _)) = state.membership.lock()
         && let Some(futex) = STATE.futexes.find(key)
         && let at_lock = state.membership.observe(&task.registers())

@@ -26,7 +26,8 @@ pub enum Outcome {
 pub fn handle(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome {
     let Some((site, broadcast)) = recognise(task, state) else { return Outcome::Near(prev_cpu) };
     let this_cpu: u32 = kernel::this_cpu();
-    let mode: Mode = STATE.config.mode();
+    let group: u64 = state.group.get();
+    let mode: Mode = STATE.mode(group);
     let key = Key::new(task.process(), site.word);
     let wake = Wake {
         now,
@@ -54,23 +55,23 @@ pub fn handle(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome
         || describe(hot, task, &wake, key),
     ) {
         Placement::Next => {
-            count(Counter::ToLockHotCpu);
+            count(Counter::ToLockHotCpu, group);
             STATE.cpu(hot).next_since.set(now);
             place::run_next(task, state, hot, now);
             Outcome::Queued(hot)
         }
         Placement::LockHot { until } => {
-            count(Counter::ToLockHotCpu);
+            count(Counter::ToLockHotCpu, group);
             state.owns_lock.set((mode == Mode::Always).into());
             if let (Some(futex), Some(_)) = (wake.futex, wake.lease()) {
-                count(Counter::Gathered);
+                count(Counter::Gathered, group);
                 gather(futex, key, hot, until);
             }
             place::hold(task, state, hot, until, now);
             Outcome::Queued(hot)
         }
         Placement::Nearby(why) => {
-            count(why);
+            count(why, group);
             // The wakee's last CPU is the better start, if it shares the cache.
             Outcome::Near(if STATE.shared_queue(prev_cpu) == STATE.shared_queue(hot) {
                 prev_cpu
@@ -79,7 +80,7 @@ pub fn handle(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome
             })
         }
         Placement::Default(why) => {
-            count(why);
+            count(why, group);
             Outcome::Near(prev_cpu)
         }
     }
@@ -98,7 +99,8 @@ fn recognise(task: Task, state: &TaskState) -> Option<(Site, bool)> {
     let registers: Registers = task.registers();
     let Some(Call::Wait { address }) = registers.futex_call() else { return None };
     let broadcast: bool = kernel::current().registers().wakes_many()?;
-    target::in_cgroup(task).then_some((Site { word: address, code: registers.ip }, broadcast))
+    (target::in_cgroup(task) && target::in_group(task, state))
+        .then_some((Site { word: address, code: registers.ip }, broadcast))
 }
 
 #[inline(always)]
@@ -107,7 +109,9 @@ fn describe(hot: u32, task: Task, wake: &Wake<'_>, key: Key) -> HotCpu {
     let ours: bool = cpu.busy_since.is_set() || kernel::with_idle(false, |idle| idle.has(hot));
     HotCpu {
         allowed: task.allowed_count() >= STATE.config.cpu_ids.get() || task.allowed().has(hot),
-        taken: !ours || (wake.lease().is_some() && cpu.is_let_to_another(key, wake.now)),
+        taken: !ours
+            || STATE.is_reserved(hot)
+            || (wake.lease().is_some() && cpu.is_let_to_another(key, wake.now)),
         crowded: cpu.next_since.is_set() || kernel::queue_len(QueueId::of_cpu(hot)) > 0,
         backlog: kernel::queue_len(STATE.shared_queue(hot)) > 0,
     }

@@ -27,12 +27,17 @@ pub enum Counter {
     Stateless,
 }
 
-/// One CPU's counts. Only that CPU writes them, with interrupts off, so they are exact.
+/// A set of counts. A CPU's own are exact, since only that CPU writes them, with interrupts off.
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
 pub struct Counters([Word; 16]);
 
 impl Counters {
+    /// Sets them all to zero.
+    pub fn clear(&self) {
+        self.0.iter().for_each(|count| count.set(0));
+    }
+
     /// The count of `counter`.
     #[inline(always)]
     pub fn of(&self, counter: Counter) -> &Word {

@@ -13,6 +13,9 @@ pub const MAX_CPUS: usize = 1024;
 /// How many of its nearest CPUs a CPU looks at, to find an idle one or to steal.
 pub const MAX_NEIGHBOURS: usize = 64;
 
+/// How many [`Group`]s there are, with the unused number zero. A power of two as well.
+pub const MAX_GROUPS: usize = 4096;
+
 /// Everything.
 #[derive(Debug)]
 #[repr(C)]
@@ -26,6 +29,7 @@ pub struct State {
     cpus: [Cpu; MAX_CPUS],
     /// Each CPU's own queue, and then each domain's.
     queues: [Queue; 2 * MAX_CPUS],
+    groups: [Group; MAX_GROUPS],
 }
 
 impl State {
@@ -41,6 +45,24 @@ impl State {
         &self.queues[id.0 as usize % (2 * MAX_CPUS)]
     }
 
+    /// Group number `group`.
+    #[inline(always)]
+    pub fn group(&self, group: u64) -> &Group {
+        &self.groups[group as usize % MAX_GROUPS]
+    }
+
+    /// Which wakes of a task in `group` are moved.
+    #[inline(always)]
+    pub fn mode(&self, group: u64) -> Mode {
+        if self.group(group).always.is_set() { Mode::Always } else { Mode::Adaptive }
+    }
+
+    /// Whether `cpu` belongs to a server.
+    #[inline(always)]
+    pub fn is_reserved(&self, cpu: u32) -> bool {
+        self.config.reserved.is_set() && self.cpu(cpu).place.is_reserved.is_set()
+    }
+
     /// The queue that `cpu` shares with the rest of its domain.
     #[inline(always)]
     pub fn shared_queue(&self, cpu: u32) -> QueueId {
@@ -52,8 +74,10 @@ impl State {
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
 pub struct Config {
-    /// Set for [`Mode::Always`].
-    pub always: Word,
+    /// Set if the targets are the processes that the loader has put in a [`Group`].
+    pub groups_only: Word,
+    /// How many CPUs belong to servers. This one changes while the scheduler runs.
+    pub reserved: Word,
     /// Set if the targets are the tasks with [`in_tree`](crate::task::Task::in_tree).
     pub tree_only: Word,
     /// If set, the targets are the tasks in or below the cgroup with this ID.
@@ -70,12 +94,14 @@ pub struct Config {
     pub smt: Word,
 }
 
-impl Config {
-    /// Which wakes are moved.
-    #[inline(always)]
-    pub fn mode(&self) -> Mode {
-        if self.always.is_set() { Mode::Always } else { Mode::Adaptive }
-    }
+/// Target processes that share a mode and counters. Where the loader names no groups, all are in number zero.
+#[derive(Debug)]
+#[repr(C)]
+pub struct Group {
+    /// Set for [`Mode::Always`].
+    pub always: Word,
+    /// Unused in number zero. Any CPU adds to them, so they may fall a little short.
+    pub counters: Counters,
 }
 
 /// The kernel's `scx_exit_info`. The loader reads it once the scheduler is gone.
@@ -171,13 +197,15 @@ impl Cpu {
     }
 }
 
-/// A CPU's place in the topology. The loader writes it while the scheduler is detached, and the
+/// A CPU's place in the topology. The loader writes that while the scheduler is detached, and the
 /// system call that attaches it orders those writes before any read.
 #[derive(Debug)]
 #[repr(C, align(64))]
 pub struct Place {
     /// Its cache domain.
     pub domain: Word,
+    /// Set while it belongs to a server. A task that sees a change late runs there for one more slice.
+    pub is_reserved: Word,
     /// The number of `neighbours`.
     pub count: Word,
     /// Online CPUs in order of preference, itself first.

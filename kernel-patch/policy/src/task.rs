@@ -12,6 +12,8 @@ use crate::slice::Turn;
 pub struct Task {
     /// Set for the root of the target process tree by the loader, and inherited from there.
     pub in_tree: Word,
+    /// The [`Group`](crate::state::Group) of its process, when that was last looked up.
+    pub group: Word,
     /// Its virtual time, on the clock of `queue`.
     pub vtime: Word,
     /// The [`QueueId`](crate::state::QueueId) that it joined last.

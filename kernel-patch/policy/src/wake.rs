@@ -39,7 +39,7 @@ pub struct Wake<'a> {
 pub struct HotCpu {
     /// The wakee's affinity includes it.
     pub allowed: bool,
-    /// A real-time task has it, or another lock is gathered on it.
+    /// A real-time task or a server has it, or another lock is gathered on it.
     pub taken: bool,
     /// Tasks are already queued for it alone.
     pub crowded: bool,

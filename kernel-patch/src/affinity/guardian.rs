@@ -21,7 +21,7 @@ pub struct Guardian {
 }
 
 impl Guardian {
-    pub fn start(seats: &'static Seats) -> io::Result<Self> {
+    pub fn start(seats: &Seats) -> io::Result<Self> {
         let (length, access) = (size_of::<[AtomicU32; SEATS]>(), ProtFlags::READ | ProtFlags::WRITE);
         // SAFETY: the mapping is new and never unmapped, and zeros are valid.
         let wards: &[AtomicU32; SEATS] =
@@ -46,7 +46,7 @@ impl Guardian {
         for tid in wards.iter().map(|ward| ward.load(Relaxed)).filter(|tid| *tid != 0) {
             let seat = seats.get(Seats::number(tid));
             if seat.tid.load(Relaxed) == tid {
-                seat.leash.restore(tid, None);
+                seat.leash.restore(tid);
             }
         }
         // SAFETY: it runs none of the parent's exit handlers.

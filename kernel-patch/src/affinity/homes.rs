@@ -25,14 +25,15 @@ fn ranked(usable: &Topology, level: Level, rotation: usize) -> Vec<Mask> {
 pub fn choose(usable: &Topology, level: Level, rotation: usize, taken: &[Mask]) -> Option<Home> {
     let mut domains: Vec<Mask> = ranked(usable, level, rotation);
     domains.sort_by_cached_key(|domain| taken.iter().filter(|home| home.and(domain).count() != 0).count());
-    let unclaimed = domains.iter().find_map(|cpus| Some(Home { cpus: *cpus, _claim: Some(claim(cpus)?) }));
+    let unclaimed =
+        domains.iter().find_map(|cpus| Some(Home { cpus: *cpus, _claim: Some(claim(cpus.cpus().next()?)?) }));
     unclaimed.or_else(|| Some(Home { cpus: *domains.first()?, _claim: None }))
 }
 
-/// An abstract socket name tells other futexds that these CPUs are in use. It needs no privilege, and ends
-/// with its process. Nothing is ever read from it.
-fn claim(cpus: &Mask) -> Option<UnixDatagram> {
-    let name: String = format!("futexd/home/{}", cpus.cpus().next()?);
+/// An abstract socket name tells other futexds that the CPUs from `first` on are in use. It needs no
+/// privilege, and ends with its process. Nothing is ever read from it.
+pub fn claim(first: u32) -> Option<UnixDatagram> {
+    let name: String = format!("futexd/home/{first}");
     let socket = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
     socket.shutdown(std::net::Shutdown::Both).ok()?;
     Some(socket)

@@ -7,6 +7,7 @@ mod homes;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 
+use futexd_link::SharedPage;
 use futexd_link::seats::{Seat, Seats};
 use futexd_topology::{Level, Mask, Placement, Topology};
 use nix::libc;
@@ -15,6 +16,9 @@ use serde::Serialize;
 pub use groups::groups;
 use guardian::Guardian;
 use homes::Home;
+pub use homes::claim;
+
+use crate::is_thread_of;
 
 /// A member that has stopped locking is freed when it has run for this many clock ticks.
 const COLD_TICKS: u64 = 2;
@@ -55,7 +59,7 @@ struct Member {
 /// Gathers the threads of any number of processes. Dropping it frees them all.
 #[derive(Debug)]
 pub struct Gatherer {
-    seats: &'static Seats,
+    page: SharedPage,
     machine: Topology,
     /// By seat.
     members: BTreeMap<usize, Member>,
@@ -64,14 +68,14 @@ pub struct Gatherer {
     next_check: usize,
     rotation: usize,
     stats: Stats,
-    guardian: Guardian,
+    guardian: Option<Guardian>,
 }
 
 impl Gatherer {
-    /// Starts a small process too, which undoes everything if this one is killed.
-    pub fn new(seats: &'static Seats, machine: Topology) -> std::io::Result<Self> {
-        Ok(Self {
-            seats,
+    /// For a caller that has its own way to undo everything if it is killed.
+    pub fn new(page: SharedPage, machine: Topology) -> Self {
+        Self {
+            page,
             machine,
             members: BTreeMap::new(),
             homes: BTreeMap::new(),
@@ -79,8 +83,14 @@ impl Gatherer {
             next_check: 0,
             rotation: 0,
             stats: Stats::default(),
-            guardian: Guardian::start(seats)?,
-        })
+            guardian: None,
+        }
+    }
+
+    /// Starts a small process, which undoes everything if this one is killed.
+    pub fn guarded(mut self) -> std::io::Result<Self> {
+        self.guardian = Some(Guardian::start(&self.page.seats)?);
+        Ok(self)
     }
 
     /// The totals so far.
@@ -135,17 +145,18 @@ impl Gatherer {
             .collect();
         let usable: Topology = self.machine.within(&Mask::of(0).unwrap_or_default());
         let mut stops = usable.place(Placement::Balanced, members.len()).into_iter();
-        members.into_iter().for_each(|tid| self.restore(tid, stops.next()));
+        members.into_iter().for_each(|tid| self.restore(pid, tid, stops.next()));
         self.close_empty_homes();
     }
 
-    fn seat(&self, tid: u32) -> &'static Seat {
-        self.seats.get(Seats::number(tid))
+    fn seat(&self, tid: u32) -> &Seat {
+        self.page.seats.get(Seats::number(tid))
     }
 
-    fn restore(&self, tid: u32, by_way_of: Option<u32>) {
-        if self.seat(tid).tid.load(Relaxed) == tid {
-            self.seat(tid).leash.restore(tid, by_way_of);
+    fn restore(&self, pid: u32, tid: u32, by_way_of: Option<u32>) {
+        // A process could keep the seat of a thread that has ended, until a stranger has its ID.
+        if self.seat(tid).tid.load(Relaxed) == tid && is_thread_of(pid, tid) {
+            self.seat(tid).leash.release(tid, by_way_of);
         }
     }
 
@@ -164,11 +175,11 @@ impl Gatherer {
     }
 
     fn admit(&mut self, pid: u32, tid: u32, group: usize) {
-        let seat: &Seat = self.seat(tid);
         if self.members.remove(&Seats::number(tid)).is_some() {
-            self.restore(tid, None);
+            self.restore(pid, tid, None);
         }
-        self.guardian.watch(tid);
+        self.guardian.iter().for_each(|guardian| guardian.watch(tid));
+        let seat: &Seat = self.seat(tid);
         if seat.leash.narrow(tid, &self.homes[&group].cpus, || seat.tid.load(Relaxed) == tid) {
             self.members.insert(Seats::number(tid), Member { tid, pid, group, cold_since: None });
             self.stats.moves += 1;
@@ -182,7 +193,7 @@ impl Gatherer {
         self.members.retain(|seat, member| {
             match threads.get(seat).filter(|thread| thread.tid == member.tid) {
                 _ if member.pid != pid => {}
-                Some(_) if !self.seats.get(*seat).leash.is_narrowed() => return false,
+                Some(_) if !self.page.seats.get(*seat).leash.is_narrowed() => return false,
                 Some(thread) if thread.is_hot => member.cold_since = None,
                 Some(_) => cold.push(*seat),
                 None => return false,
@@ -197,7 +208,7 @@ impl Gatherer {
             let (tid, now) = (member.tid, cpu_ticks(pid, member.tid).unwrap_or(0));
             if now >= *member.cold_since.get_or_insert(now) + COLD_TICKS {
                 self.members.remove(seat);
-                self.restore(tid, None);
+                self.restore(pid, tid, None);
             }
         }
         self.close_empty_homes();
@@ -211,7 +222,7 @@ impl Gatherer {
 
 impl Drop for Gatherer {
     fn drop(&mut self) {
-        self.members.values().for_each(|member| self.restore(member.tid, None));
+        self.members.values().for_each(|member| self.restore(member.pid, member.tid, None));
     }
 }
 

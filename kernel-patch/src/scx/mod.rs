@@ -1,6 +1,7 @@
 //! The `scx` back end: a sched_ext scheduler that takes over every normal task.
 
 mod exit;
+mod groups;
 mod layout;
 mod object;
 mod supervisor;
@@ -9,6 +10,7 @@ pub mod support;
 use std::time::Duration;
 
 pub use exit::Exit;
+pub use groups::Group;
 pub use supervisor::{Event, Scheduler};
 
 use crate::{Mode, Target};
@@ -25,4 +27,11 @@ pub struct Options {
     pub mode: Mode,
     /// How long a runnable task may wait before the kernel ejects the scheduler.
     pub watchdog: Duration,
+}
+
+impl Options {
+    /// With the longest watchdog.
+    pub fn new(target: Target, mode: Mode) -> Self {
+        Self { target, mode, watchdog: MAX_WATCHDOG }
+    }
 }

@@ -32,7 +32,7 @@ impl Object {
         // A bad target should be reported before the verifier's work, not after it.
         let (mut root, mut cgroup) = (None::<OwnedFd>, 0_u64);
         match &options.target {
-            Target::All => {}
+            Target::All | Target::Groups => {}
             Target::Tree(pid) => root = Some(open_process(*pid)?),
             Target::Cgroup(path) => cgroup = cgroup::id(path)?,
         }
@@ -52,7 +52,8 @@ impl Object {
 
         let this = Self { object, shared };
         let config = &this.state().config;
-        config.always.set((options.mode == Mode::Always).into());
+        this.state().group(0).always.set((options.mode == Mode::Always).into());
+        config.groups_only.set((options.target == Target::Groups).into());
         config.tree_only.set(root.is_some().into());
         config.cgroup.set(cgroup);
         // The coarse clock moves once in a tick.
@@ -65,6 +66,12 @@ impl Object {
         // SAFETY: the mapping is page-aligned, has the size of `State` and lives as long as `self`.
         // `State` is made of atomic integers, so any bytes are valid and the kernel may change them.
         unsafe { &*self.shared.as_ptr().cast::<State>() }
+    }
+
+    /// Puts a process in group `number`; zero is none. The entry ends with the process.
+    pub fn set_group(&mut self, process: &OwnedFd, number: u64) -> Result<()> {
+        let key: [u8; 4] = process.as_raw_fd().to_ne_bytes();
+        Ok(map(&mut self.object, "groups")?.update(&key, &number.to_ne_bytes(), MapFlags::ANY)?)
     }
 
     /// Makes this the machine's scheduler, until the link is dropped or the process dies.

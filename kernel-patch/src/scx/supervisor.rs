@@ -2,18 +2,20 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
-use futexd_policy::state::State;
-use futexd_topology::Topology;
+use anyhow::{Context, Result};
+use futexd_policy::state::{self, State};
+use futexd_topology::{Mask, Topology};
 use libbpf_rs::Link;
 
+use super::groups::{Group, Groups};
 use super::object::Object;
 use super::{Exit, Options, layout, support};
-use crate::Stats;
 use crate::cgroup::{self, Setting};
+use crate::{Mode, Stats};
 
 /// The wait before a reload doubles from the first to the second, and starts over once the scheduler
 /// has stayed attached for the second.
@@ -76,6 +78,7 @@ pub struct Scheduler {
     // Declared first, so that the link is dropped before the object.
     phase: Phase,
     object: Object,
+    groups: Groups,
     backoff: Duration,
     reloads: u64,
     next_scan: Instant,
@@ -92,10 +95,16 @@ impl Scheduler {
     /// An [`Obstacle`](support::Obstacle), a target that does not exist, or the kernel's refusal.
     pub fn start(options: &Options) -> Result<Self> {
         support::check()?;
-        let mut object = Object::load(options)?;
+        let mut this = Self::load(options)?;
+        this.set_attached(true).map(|()| this)
+    }
+
+    /// Has the kernel verify the scheduler, which changes nothing until it is [attached](Self::set_attached).
+    pub fn load(options: &Options) -> Result<Self> {
         Ok(Self {
-            phase: attach(&mut object)?,
-            object,
+            phase: Phase::Off,
+            object: Object::load(options)?,
+            groups: Groups::default(),
             backoff: FIRST_BACKOFF,
             reloads: 0,
             next_scan: Instant::now(),
@@ -124,6 +133,39 @@ impl Scheduler {
     /// Whether the scheduler is off, and will not be reloaded.
     pub fn is_off(&self) -> bool {
         matches!(self.phase, Phase::Off)
+    }
+
+    /// Whether the kernel was running it at the last poll.
+    pub fn is_attached(&self) -> bool {
+        matches!(self.phase, Phase::Attached { .. })
+    }
+
+    /// A new group, with no process and no counts.
+    pub fn open_group(&mut self, mode: Mode) -> Result<Group> {
+        let group: Group = (self.groups.vacant())
+            .with_context(|| format!("the scheduler takes only {} processes", state::MAX_GROUPS - 1))?;
+        let shared: &state::Group = self.object.state().group(group.number());
+        shared.always.set((mode == Mode::Always).into());
+        shared.counters.clear();
+        Ok(group)
+    }
+
+    /// Puts the process of a pidfd in `group`, or in none. Its children do not follow it.
+    pub fn enrol(&mut self, process: &OwnedFd, group: Option<&Group>) -> Result<()> {
+        self.object.set_group(process, group.map_or(0, Group::number))
+    }
+
+    /// One group's counters.
+    pub fn stats_of(&self, group: &Group) -> Stats {
+        Stats::collect(|counter| self.object.state().group(group.number()).counters.of(counter).get(), 0)
+    }
+
+    /// Keeps off these CPUs, and no others, every task that can run elsewhere.
+    pub fn reserve(&self, cpus: &Mask) {
+        let state: &State = self.object.state();
+        (0..state::MAX_CPUS as u32)
+            .for_each(|cpu| state.cpu(cpu).place.is_reserved.set(cpus.has(cpu).into()));
+        state.config.reserved.set(cpus.count() as u64);
     }
 
     /// The counters, over all attachments.

@@ -71,6 +71,16 @@ pub fn check() -> Result<(), Obstacle> {
     kernel().and_then(|()| privilege()).and_then(|()| vacancy())
 }
 
+/// Whether loading it would lift nobody's CPU limit.
+pub fn is_harmless() -> bool {
+    crate::cgroup::cpu_settings(Path::new(crate::cgroup::ROOT)).is_empty()
+}
+
+/// Whether it can be loaded, and may be although nobody has asked for it by name.
+pub fn is_free_and_harmless() -> bool {
+    check().is_ok() && is_harmless()
+}
+
 /// Whether the kernel has sched_ext.
 pub fn kernel() -> Result<(), Obstacle> {
     if !cfg!(target_arch = "x86_64") {

@@ -32,14 +32,14 @@ pub struct Leash {
 
 #[derive(Debug, Default)]
 #[repr(C)]
-struct SharedMask([AtomicU64; WORDS]);
+pub(crate) struct SharedMask([AtomicU64; WORDS]);
 
 impl SharedMask {
-    fn get(&self) -> Mask {
+    pub fn get(&self) -> Mask {
         Mask(self.0.each_ref().map(|word| word.load(Relaxed)))
     }
 
-    fn set(&self, mask: &Mask) {
+    pub fn set(&self, mask: &Mask) {
         self.0.iter().zip(mask.0).for_each(|(word, bits)| word.store(bits, Relaxed));
     }
 }
@@ -69,15 +69,38 @@ impl Leash {
         has_moved
     }
 
-    /// Gives `tid` its own mask again, unless someone has set another meanwhile. It first moves the thread
-    /// to `by_way_of`, if its own mask has that CPU.
-    pub fn restore(&self, tid: u32, by_way_of: Option<u32>) {
+    /// Gives `tid` its own mask again, unless someone has set another meanwhile.
+    pub fn restore(&self, tid: u32) {
         if self.state.load(Acquire) & (MOVING | NARROWED) == 0 {
             return;
         }
         for _ in (0..NAPS).take_while(|_| self.state.fetch_or(MOVING, Acquire) & MOVING != 0) {
             let _ = nanosleep(&NAP);
         }
+        self.move_back(tid, None);
+    }
+
+    /// The same for the futexd that has narrowed it, which never waits: whoever else is moving the thread is
+    /// restoring it. The thread first goes to `by_way_of`, if its own mask has that CPU.
+    pub fn release(&self, tid: u32, by_way_of: Option<u32>) {
+        if self.state.fetch_or(MOVING, Acquire) & MOVING == 0 {
+            self.move_back(tid, by_way_of);
+        }
+    }
+
+    /// Whether someone is changing the mask, or was killed while doing so.
+    pub fn is_moving(&self) -> bool {
+        self.state.load(Relaxed) & MOVING != 0
+    }
+
+    /// The same as [`restore`](Self::restore), for one who has waited long enough already.
+    pub fn seize(&self, tid: u32) {
+        self.state.fetch_or(MOVING, Acquire);
+        self.move_back(tid, None);
+    }
+
+    /// The caller has set `MOVING`.
+    fn move_back(&self, tid: u32, by_way_of: Option<u32>) {
         if self.is_narrowed() && Mask::of(tid) == Ok(self.narrowed.get()) {
             let original: Mask = self.original.get();
             if let Some(cpu) = by_way_of.filter(|cpu| original.has(*cpu)) {
@@ -136,7 +159,7 @@ mod tests {
         let ((tid, all, [first, _]), leash) = (me(), Leash::default());
         assert!(leash.narrow(tid, &first, || true) && Mask::of(0) == Ok(first));
         leash.hold();
-        leash.restore(tid, None);
+        leash.restore(tid);
         assert!(!leash.narrow(tid, &first, || true) && Mask::of(0) == Ok(all));
         leash.let_go();
         assert!(leash.narrow(tid, &first, || true));
@@ -147,7 +170,7 @@ mod tests {
         let ((tid, _, [first, second]), leash) = (me(), Leash::default());
         assert!(leash.narrow(tid, &first, || true));
         second.set(0).unwrap();
-        leash.restore(tid, first.cpus().next());
+        leash.release(tid, first.cpus().next());
         assert!(!leash.narrow(tid, &first, || true) && !leash.is_narrowed());
         assert_eq!(Mask::of(0), Ok(second));
     }

@@ -1,19 +1,27 @@
 use std::ffi::CStr;
 use std::io;
+use std::io::Write;
+use std::ops::Deref;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::ptr;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::fs::{self, MemfdFlags, Mode, OFlags, SealFlags};
-use rustix::mm::{MapFlags, ProtFlags, mmap};
+use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 use rustix::rand::{GetRandomFlags, getrandom};
 
 use crate::profile::Profile;
 use crate::seats::Seats;
+use crate::{Berth, Lent};
 
 /// Writers spread over this many sets of counters.
 const STRIPES: usize = 64;
+
+/// A managed process's page has this name, with its PID after it. The number changes with the layout, since
+/// a process may outlive many daemons.
+const OWN_NAME: &str = "futexd-page-1-";
 
 /// What the interposer counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -74,6 +82,10 @@ pub struct Page {
     stripes: [Counters; STRIPES],
     /// Typical cycles for a cache line to cross the command's CPUs and come back, or zero until that is known.
     pub round_trip: AtomicU64,
+    /// In a managed process.
+    pub berth: Berth,
+    /// Under `futexd run`, beside a daemon.
+    pub lent: Lent,
     /// Untouched, and so free, unless sampling.
     pub seats: Seats,
     /// The same, unless profiling.
@@ -95,6 +107,18 @@ impl Page {
         self.stripes.iter().fold(0, |sum, stripe| sum.wrapping_add(stripe.0[event as usize].load(Relaxed)))
     }
 
+    /// Makes the page of the calling process, for good. It leaves no file open.
+    pub fn own(pid: u32) -> Option<&'static Self> {
+        let mut name = [0_u8; 32];
+        write!(&mut name[..], "{OWN_NAME}{pid}").ok()?;
+        map(&create(CStr::from_bytes_until_nul(&name).ok()?).ok()?).ok()
+    }
+
+    /// What `/proc/PID/maps` calls [that page](Self::own).
+    pub fn own_path(pid: u32) -> String {
+        format!("/memfd:{OWN_NAME}{pid} (deleted)")
+    }
+
     /// Maps the page at a [`Link::address`], for good. It allocates nothing, and leaves no file open.
     pub fn open(address: &CStr) -> Option<&'static Self> {
         let (name, path) =
@@ -108,14 +132,60 @@ impl Page {
     }
 }
 
+fn create(name: impl rustix::path::Arg) -> io::Result<OwnedFd> {
+    let file: OwnedFd = fs::memfd_create(name, MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
+    fs::ftruncate(&file, size_of::<Page>() as u64)?;
+    fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+    Ok(file)
+}
+
 fn map(file: &OwnedFd) -> io::Result<&'static Page> {
-    if fs::fstat(file)?.st_size as usize != size_of::<Page>() {
+    // A file that shrinks, or whose huge pages run out, would raise SIGBUS.
+    const TMPFS_MAGIC: fs::FsWord = 0x0102_1994;
+    let is_sound: bool = fs::fcntl_get_seals(file)?.contains(SealFlags::SHRINK)
+        && fs::fstatfs(file)?.f_type == TMPFS_MAGIC
+        && fs::fstat(file)?.st_size as usize == size_of::<Page>();
+    if !is_sound {
         return Err(io::ErrorKind::InvalidData.into());
     }
     let access: ProtFlags = ProtFlags::READ | ProtFlags::WRITE;
-    // SAFETY: the kernel picks the address. The file is sealed at this size and never unmapped, and a page
+    // SAFETY: the kernel picks the address. The file is sealed at this size, only a `Mapping` unmaps it, and a page
     // is made of atomics, for which any bytes are valid whoever else writes them.
     unsafe { Ok(&*mmap(ptr::null_mut(), size_of::<Page>(), access, MapFlags::SHARED, file, 0)?.cast()) }
+}
+
+/// A page that is unmapped with its last clone.
+#[derive(Debug, Clone)]
+pub struct SharedPage(Arc<Mapping>);
+
+#[derive(Debug)]
+struct Mapping(ptr::NonNull<Page>);
+
+// SAFETY: it stands for a `&Page`, and a page is made of atomics.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+impl SharedPage {
+    /// Maps `file`, which may come from anyone.
+    pub fn map(file: &OwnedFd) -> io::Result<Self> {
+        Ok(Self(Arc::new(Mapping(map(file)?.into()))))
+    }
+}
+
+impl Deref for SharedPage {
+    type Target = Page;
+    fn deref(&self) -> &Page {
+        // SAFETY: it stays mapped for as long as `self` lives.
+        unsafe { self.0.0.as_ref() }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is ours, and every reference to it has borrowed a `SharedPage`.
+        let _ = unsafe { munmap(self.0.as_ptr().cast(), size_of::<Page>()) };
+    }
 }
 
 /// futexd's end. Programs reach it through `/proc`, so they inherit no descriptor.
@@ -124,7 +194,7 @@ pub struct Link {
     file: OwnedFd,
     name: String,
     /// The memory itself.
-    pub page: &'static Page,
+    pub page: SharedPage,
 }
 
 impl Link {
@@ -133,10 +203,8 @@ impl Link {
         let mut random = [0_u8; 8];
         getrandom(&mut random, GetRandomFlags::INSECURE)?;
         let name: String = format!("futexd-{:016x}", u64::from_ne_bytes(random));
-        let file: OwnedFd = fs::memfd_create(&name, MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
-        fs::ftruncate(&file, size_of::<Page>() as u64)?;
-        fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
-        Ok(Self { page: map(&file)?, file, name })
+        let file: OwnedFd = create(&name)?;
+        Ok(Self { page: SharedPage::map(&file)?, file, name })
     }
 
     /// Its name and its path, for [`Page::open`].
@@ -150,6 +218,13 @@ impl Link {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_file_that_could_shrink_is_refused() {
+        let file = fs::memfd_create("loose", MemfdFlags::ALLOW_SEALING).unwrap();
+        fs::ftruncate(&file, size_of::<Page>() as u64).unwrap();
+        assert!(SharedPage::map(&file).is_err());
+    }
 
     #[test]
     fn only_the_page_of_that_name_is_opened() {

@@ -21,6 +21,8 @@ pub const PEERS: usize = 8;
 pub struct Seats {
     /// futexd adds one each time that it reads the counts.
     pub epoch: AtomicU32,
+    /// The policy that a new thread starts with.
+    policy: AtomicU8,
     /// A bit for each seat that futexd should read.
     in_use: [AtomicU64; SEATS / 64],
     /// By a hash of the lock: the rest of the hash, and the seat that was last seen to take it.
@@ -84,10 +86,17 @@ impl Seats {
             return None;
         }
         seat.pid.store(pid, Relaxed);
-        seat.set_policy(Policy::None);
+        seat.policy.store(self.policy.load(Relaxed), Relaxed);
         seat.peers.iter().for_each(|peer| peer.store(number as u16, Relaxed));
         self.in_use[number / 64].fetch_or(1 << (number % 64), SeqCst);
         Some(seat)
+    }
+
+    /// Sets the policy of every thread, present and future. One that is just taking its seat may be missed.
+    pub fn set_policy(&self, policy: Policy) {
+        self.policy.store(policy as u8, Relaxed);
+        let seats = self.listed().map(|number| self.get(number));
+        seats.filter(|seat| seat.policy() != policy).for_each(|seat| seat.set_policy(policy));
     }
 
     /// Frees the seat of a thread that died without doing so.

@@ -30,9 +30,21 @@ pub struct Settings {
     /// Whether to count acquisitions in [seats](crate::seats). A thread then takes its policy from its seat,
     /// and the one above only says whether to start servers.
     pub sample: bool,
+    /// Whether each process makes its own page, and leaves it to the daemon to pin its server.
+    pub managed: bool,
 }
 
 impl Settings {
+    /// What the word `managed` stands for. Nothing happens until a daemon says so.
+    pub const MANAGED: Self = Self {
+        policy: Policy::Rcl,
+        all_locks: false,
+        servers: Some(1),
+        profile: false,
+        sample: true,
+        managed: true,
+    };
+
     /// Reads the text without allocating. Unknown words are skipped, since a later futexd may know more.
     pub fn parse(text: &str) -> Self {
         let mut this = Self::default();
@@ -47,6 +59,7 @@ impl Settings {
                 _ if is("all-locks") => this.all_locks = true,
                 _ if is("profile") => this.profile = true,
                 _ if is("sample") => this.sample = true,
+                _ if is("managed") => return Self::MANAGED,
                 _ => {}
             }
         }
@@ -56,6 +69,9 @@ impl Settings {
 
 impl fmt::Display for Settings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.managed {
+            return f.write_str("managed");
+        }
         f.write_str(match self.policy {
             Policy::None => "none",
             Policy::Mutexee => "mutexee",
@@ -76,11 +92,20 @@ mod tests {
 
     #[test]
     fn settings_survive_the_environment() {
-        let all =
-            Settings { policy: Policy::Rcl, all_locks: true, servers: Some(3), profile: true, sample: true };
-        for settings in
-            [all, Settings::default(), Settings { policy: Policy::Mutexee, ..Settings::default() }]
-        {
+        let all = Settings {
+            policy: Policy::Rcl,
+            all_locks: true,
+            servers: Some(3),
+            profile: true,
+            sample: true,
+            managed: false,
+        };
+        for settings in [
+            all,
+            Settings::MANAGED,
+            Settings::default(),
+            Settings { policy: Policy::Mutexee, ..Settings::default() },
+        ] {
             assert_eq!(Settings::parse(&settings.to_string()), settings);
         }
         assert_eq!(Settings::parse(" RCL, later=1 ,All-Locks,profile,sample, servers = 3\r"), all);

@@ -31,7 +31,7 @@ fn seat(tid: u32) -> Option<(&'static Seat, u32)> {
 fn restore(seat: &Seat, tid: u32) {
     delegation::come_home(Reason::Syscall);
     if seat.tid.load(Relaxed) == tid {
-        seat.leash.restore(tid, None);
+        seat.leash.restore(tid);
     }
 }
 

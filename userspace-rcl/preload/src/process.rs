@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::ptr;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicUsize};
 
 use futexd_link::{Event, LINK_VAR, MAX_SERVERS, Page, Policy, SETTINGS_VAR, Settings};
 use futexd_rcl_core::protocol::{Lobby, Word};
@@ -39,6 +39,9 @@ struct Config {
 pub struct Live {
     /// Zero in a child that glibc's `fork` did not make.
     pub pid: AtomicU32,
+    /// A managed process's page, from its second thread on. Its contents start as zeros and are atomic, so
+    /// the pointer publishes nothing.
+    own_page: AtomicPtr<Page>,
     /// How many of `servers` take requests.
     pub serving: AtomicUsize,
     /// Whether there has been an attempt to start them.
@@ -107,7 +110,17 @@ pub fn policy() -> Policy {
 
 #[inline(always)]
 pub fn page() -> Option<&'static Page> {
-    CONFIG.get()?.page
+    // SAFETY: a page is never unmapped.
+    CONFIG.get()?.page.or_else(|| unsafe { LIVE.own_page.load(Relaxed).as_ref() })
+}
+
+/// Gives a managed process its page, if it has none. The caller is about to start a thread.
+pub fn make_own_page() {
+    // A process that has barred its servers may have a seccomp filter.
+    if settings().managed && page().is_none() && !delegation::is_barred() {
+        let page: *const Page = Page::own(kernel::pid()).map_or(ptr::null(), ptr::from_ref);
+        let _ = LIVE.own_page.compare_exchange(ptr::null_mut(), page.cast_mut(), Relaxed, Relaxed);
+    }
 }
 
 #[inline(always)]
@@ -148,9 +161,9 @@ pub fn init() {
         ] {
             resolve();
         }
-        let page: Option<&Page> = variable(LINK_VAR).and_then(Page::open);
         let mut settings =
             Settings::parse(variable(SETTINGS_VAR).and_then(|text| text.to_str().ok()).unwrap_or(""));
+        let page: Option<&Page> = variable(LINK_VAR).filter(|_| !settings.managed).and_then(Page::open);
         if mutex::has_other_interposer() {
             open_gate(YIELDING);
         }

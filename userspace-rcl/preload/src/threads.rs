@@ -35,6 +35,7 @@ unsafe extern "C" fn pthread_create(
     argument: *mut c_void,
 ) -> c_int {
     process::init();
+    process::make_own_page();
     if process::settings().sample {
         process::open_gate(SAMPLING);
     }

@@ -17,7 +17,7 @@ use futexd_rcl_core::{Route, bucket, sys};
 
 pub use client::{Client, retire};
 pub use server::Server;
-pub use staff::{any_server_thread, bar, start, stop_if_alone};
+pub use staff::{any_server_thread, bar, is_barred, start, stop_if_alone};
 pub use trap::on_server_signal;
 
 use crate::layout::Mutex;

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
-use futexd_link::{Event, MAX_SERVERS, Policy, Settings};
+use futexd_link::{Event, Lent, MAX_SERVERS, Policy, Settings};
 use futexd_rcl_core::{placement, sys};
 use rustix::thread::{nanosleep, sched_yield};
 
@@ -33,10 +33,14 @@ const FAILED: u32 = u32::MAX;
 /// What bars a process is inherited by its children, so this is not wiped by a fork.
 static IS_BARRED: AtomicBool = AtomicBool::new(false);
 
+pub fn is_barred() -> bool {
+    IS_BARRED.load(Relaxed)
+}
+
 /// Starts the servers, if the policy has any and this is the first call in this process.
 pub fn start() {
     let settings: Settings = process::settings();
-    if settings.policy == Policy::Rcl && !IS_BARRED.load(Relaxed) && !LIVE.has_started.swap(true, Relaxed) {
+    if settings.policy == Policy::Rcl && !is_barred() && !LIVE.has_started.swap(true, Relaxed) {
         glibc::keeping_errno(|| {
             if let Err(event) = hire(settings) {
                 process::count(event);
@@ -58,8 +62,8 @@ fn hire(settings: Settings) -> Result<(), Event> {
     LIVE.pid.store(kernel::pid(), Relaxed);
     thread::current().forget_client();
 
-    let hired: usize =
-        LIVE.servers.iter().zip(cpus).take(wanted).take_while(|(server, cpu)| spawn(server, **cpu)).count();
+    let cores: Vec<Option<u32>> = if settings.managed { vec![None] } else { choose_cores(cpus, wanted) };
+    let hired: usize = LIVE.servers.iter().zip(cores).take_while(|(server, cpu)| spawn(server, *cpu)).count();
     if hired == 0 {
         return Err(Event::Unfit);
     }
@@ -72,11 +76,33 @@ fn hire(settings: Settings) -> Result<(), Event> {
         process::count(Event::Server);
     }
     LIVE.serving.store(hired, Relaxed);
+    announce(LIVE.servers[0].tid.load(Relaxed));
     if settings.all_locks {
         LIVE.routes.send_all();
         process::open_gate(DELEGATING);
     }
     Ok(())
+}
+
+/// The best of `cpus`: first what the daemon has lent, and last the rest of its pool.
+fn choose_cores(cpus: &[u32], wanted: usize) -> Vec<Option<u32>> {
+    let mut rest: Vec<u32> = cpus.to_vec();
+    let lent: Option<&Lent> = process::page().map(|page| &page.lent);
+    rest.sort_by_key(|cpu| lent.is_some_and(|lent| lent.is_in_pool(*cpu)));
+    // SAFETY: it touches no memory, and signal zero is never sent.
+    let has_ended = |pid: u32| unsafe { kernel::call(libc::SYS_kill, [pid as usize, 0]) } == Err(libc::ESRCH);
+    let next = || {
+        let cpu: u32 =
+            lent.and_then(|lent| lent.take(kernel::pid(), &rest, has_ended)).or(rest.first().copied())?;
+        rest.retain(|other| *other != cpu);
+        Some(Some(cpu))
+    };
+    std::iter::from_fn(next).take(wanted).collect()
+}
+
+/// Tells the daemon which thread to pin; zero is none.
+fn announce(tid: u32) {
+    process::page().inspect(|page| page.berth.tid.store(tid, Relaxed));
 }
 
 /// glibc's count of running threads, which it exports for debuggers.
@@ -101,14 +127,14 @@ fn machine_is_fit() -> bool {
 }
 
 /// Returns whether `server` now has a thread, which waits for its board to open.
-fn spawn(server: &'static Server, cpu: u32) -> bool {
+fn spawn(server: &'static Server, cpu: Option<u32>) -> bool {
     unsafe extern "C" fn main(start: *mut c_void) -> *mut c_void {
         // SAFETY: `spawn` keeps it until this thread has set `tid`.
-        let (server, cpu) = unsafe { *start.cast::<(&Server, u32)>() };
+        let (server, cpu) = unsafe { *start.cast::<(&Server, Option<u32>)>() };
         work(server, cpu);
         ptr::null_mut()
     }
-    let mut start: (&Server, u32) = (server, cpu);
+    let mut start: (&Server, Option<u32>) = (server, cpu);
     server.tid.store(0, Relaxed);
     // The thread inherits the mask, so none of the program's signals can reach it.
     let mask: u64 = kernel::set_mask(!bit(SIGSETXID));
@@ -128,14 +154,14 @@ fn spawn(server: &'static Server, cpu: u32) -> bool {
     is_ready
 }
 
-fn work(server: &Server, cpu: u32) {
+fn work(server: &Server, cpu: Option<u32>) {
     const PTHREAD_CANCEL_DISABLE: c_int = 1;
     const PR_SYS_DISPATCH_ON: usize = 1;
     unsafe extern "C" {
         fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;
     }
     let _ = rustix::thread::set_name(c"futexd-rcl");
-    placement::pin(cpu);
+    cpu.into_iter().for_each(placement::pin);
     server.post.thread_pointer.store(thread::pointer(), Relaxed);
     let mut room = MaybeUninit::<[u8; ALTSTACK]>::uninit();
     let altstack = libc::stack_t { ss_sp: room.as_mut_ptr().cast(), ss_flags: 0, ss_size: ALTSTACK };
@@ -194,6 +220,7 @@ pub fn stop_if_alone() {
     }
     let Some(threads) = thread_count().filter(|threads| threads.load(Relaxed) == 1) else { return };
     LIVE.serving.store(0, Relaxed);
+    announce(0);
     for server in LIVE.servers.iter().filter(|server| server.board.is_open()) {
         threads.fetch_add(1, Relaxed);
         // A board that closed before its thread had seen it open would keep that thread waiting.
@@ -217,6 +244,7 @@ pub fn bar() {
     process::count(Event::Unfit);
     stop_if_alone();
     LIVE.serving.store(0, Relaxed);
+    announce(0);
     running().for_each(|server| await_sleep(server, 10_000));
 }
 

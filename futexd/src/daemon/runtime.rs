@@ -1,0 +1,96 @@
+//! The runtime inside a process that `futexd run --managed` has started.
+//!
+//! The process can write all of its page. So nothing read from it is waited for, and a thread ID is acted on only
+//! if it is one of that process's.
+
+use std::fs::File;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::OpenOptionsExt;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use futexd_link::seats::Seat;
+use futexd_link::{Event, Page, Policy, SharedPage};
+use futexd_migrate::is_thread_of;
+
+use super::process::{self, Process};
+use crate::preload::RclStats;
+
+/// How long a thread gets to finish taking its mask back.
+const GRACE: Duration = Duration::from_millis(20);
+
+#[derive(Debug, Clone)]
+pub struct Runtime {
+    pub page: SharedPage,
+    pid: u32,
+}
+
+impl Runtime {
+    /// `None` if the process has none, or has not started a second thread.
+    pub fn find(process: &Process) -> Result<Option<Self>> {
+        let pid: u32 = process.id.pid;
+        let name: String = Page::own_path(process.inner_pid.unwrap_or(pid));
+        let maps: String =
+            process::text(format!("/proc/{pid}/maps")).context("cannot read its memory map")?;
+        let Some(line) = maps.lines().find(|line| line.ends_with(&name)) else { return Ok(None) };
+        let ends = line.split([' ', '-']).take(2).map(|address| address.trim_start_matches('0'));
+        let path: String = format!("/proc/{pid}/map_files/{}", ends.collect::<Vec<_>>().join("-"));
+
+        // The process may have mapped something else there by now, such as a device. That must not be opened.
+        let place: File = (File::options().read(true).custom_flags(libc::O_PATH).open(path))
+            .context("the daemon needs CAP_SYS_ADMIN to reach its runtime")?;
+        let path: String = format!("/proc/self/fd/{}", place.as_raw_fd());
+        ensure!(
+            std::fs::read_link(&path)?.as_os_str() == &*name && place.metadata()?.is_file(),
+            "its runtime has moved"
+        );
+        let file: OwnedFd =
+            File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(path)?.into();
+        let page = SharedPage::map(&file).context("its runtime is from another futexd, so restart it")?;
+        Ok(process.is_alive().then_some(Self { page, pid }))
+    }
+
+    fn seats(&self) -> impl Iterator<Item = &Seat> {
+        self.page.seats.listed().map(|number| self.page.seats.get(number))
+    }
+
+    /// Its server, by the ID that it knows itself by.
+    pub fn server(&self) -> Option<u32> {
+        Some(self.page.berth.tid.load(Relaxed)).filter(|tid| *tid != 0)
+    }
+
+    /// Acquisitions that had to wait. The count wraps.
+    pub fn waits(&self) -> u32 {
+        // A seat that has been given up keeps its count, and stays listed.
+        self.seats().fold(0, |sum, seat| sum.wrapping_add(seat.waits.load(Relaxed)))
+    }
+
+    pub fn requests(&self) -> u64 {
+        self.page.total(Event::Requested)
+    }
+
+    pub fn delegated(&self) -> u64 {
+        RclStats::read(&self.page).delegated
+    }
+
+    /// Ends delegation, and frees the server. It goes on serving those threads that have yet to notice.
+    pub fn stand_down(&self) {
+        self.page.seats.set_policy(Policy::None);
+        self.page.berth.unpin(|tid| is_thread_of(self.pid, tid));
+    }
+
+    /// Undoes all that a killed daemon may have done.
+    pub fn recover(&self) {
+        self.stand_down();
+        if self.seats().any(|seat| seat.leash.is_moving()) {
+            std::thread::sleep(GRACE);
+        }
+        for seat in self.seats().filter(|seat| seat.leash.is_narrowed() || seat.leash.is_moving()) {
+            let tid: u32 = seat.tid.load(Relaxed);
+            if is_thread_of(self.pid, tid) {
+                seat.leash.seize(tid);
+            }
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! A policy that a key has asked the daemon for, and the contention before and after.
+
+use std::fmt;
+
+use anyhow::Result;
+use futexd_probes::Text;
+
+use crate::control::{Client, Policy, Request, Set, Status};
+
+/// What each key asks for. `None` is the rules.
+pub const KEYS: [(char, Option<Policy>); 5] = [
+    ('m', Some(Policy::Migrate)),
+    ('r', Some(Policy::Rcl)),
+    ('a', Some(Policy::Auto)),
+    ('n', Some(Policy::None)),
+    ('u', None),
+];
+
+/// How much a process waits for its locks.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Contention {
+    /// Threads that wait, on average.
+    pub load: f64,
+    pub waits_per_second: f64,
+}
+
+impl Contention {
+    pub fn mean(readings: &[Self]) -> Self {
+        let mean = |field: fn(&Self) -> f64| {
+            readings.iter().map(field).fold(0.0, |a, b| a + b) / readings.len().max(1) as f64
+        };
+        Self {
+            load: mean(|reading| reading.load),
+            waits_per_second: mean(|reading| reading.waits_per_second),
+        }
+    }
+}
+
+pub struct Change {
+    pub request: Set,
+    pub process: Text,
+    pub before: Contention,
+    /// One for each update since the answer. The first is partly from before.
+    pub after: Vec<Contention>,
+    /// The daemon's reason, or its refusal.
+    pub answer: Option<Result<String, String>>,
+}
+
+/// Asks the daemon. This can take seconds, if it has to load its scheduler.
+pub fn send(request: Set) -> Result<String, String> {
+    let status: Result<Status> = Client::connect().and_then(|mut client| client.ask(&Request::Set(request)));
+    let status: Status = status.map_err(|error| format!("{error:#}"))?;
+    Ok(status
+        .processes
+        .first()
+        .map_or("no rule matches it".to_owned(), |entry| format!("{}; {}", entry.policy, entry.reason)))
+}
+
+impl fmt::Display for Change {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({}): ", self.request.pid, self.process)?;
+        let reason: &str = match &self.answer {
+            None => return f.write_str("asking the daemon"),
+            Some(Err(refusal)) => return write!(f, "unchanged\n{refusal}"),
+            Some(Ok(reason)) => reason,
+        };
+        let show = |at: Contention| format!("load {:.2}, {:.0} waits/s", at.load, at.waits_per_second);
+        let after: String = match self.after.get(1..) {
+            None | Some([]) => "measuring".to_owned(),
+            Some(readings) => show(Contention::mean(readings)),
+        };
+        write!(f, "{reason}\nbefore: {}   after: {after}", show(self.before))
+    }
+}

@@ -1,0 +1,137 @@
+//! Migration and server cores, side by side.
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use futexd_topology::Mask;
+use nix::sched::sched_getcpu;
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+use crate::common::*;
+use crate::daemon::*;
+use crate::program::*;
+
+crate::tests![
+    one_program_is_migrated_and_the_other_served_on_a_reserved_core,
+    a_running_process_is_switched_between_policies,
+    a_core_is_taken_back_from_a_process_that_idles_or_exits,
+    a_child_and_a_process_in_a_namespace_get_cores_of_their_own,
+];
+
+/// The percentage of a second that a busy thread with these CPUs finds itself on CPU 2.
+fn share_of_last_cpu(cpus: &'static [u32]) -> usize {
+    let spin = move || {
+        // It starts there, so it has to be moved.
+        Mask::from_iter([2]).set(0).unwrap();
+        Mask::from_iter(cpus.iter().copied()).set(0).unwrap();
+        let started = Instant::now();
+        let seen = std::iter::repeat_with(|| (started.elapsed(), sched_getcpu().unwrap()))
+            .skip_while(|(at, _)| at.as_millis() < 200);
+        let (mut there, mut all) = (0, 0);
+        for (_, cpu) in seen
+            .enumerate()
+            .take_while(|(count, (at, _))| *count < 100 || at.as_millis() < 1200)
+            .map(|(_, seen)| seen)
+        {
+            (there, all) = (there + usize::from(cpu == 2), all + 1);
+            if all % 1000 == 0 {
+                std::thread::sleep(Duration::from_micros(100));
+            }
+        }
+        100 * there / all
+    };
+    std::thread::spawn(spin).join().unwrap()
+}
+
+fn one_program_is_migrated_and_the_other_served_on_a_reserved_core() {
+    let mover = Program::plain("mover");
+    let daemon = Daemon::start(&(by_name("mover=migrate client=rcl") + "[servers]\ncpus = 2\nidle = 60"));
+    let client = Program::managed(NOBODY, "client");
+    assert_eq!((is_served(client.pid()), client.narrowed()), (2, vec!["2".to_owned()]));
+    entry_once(mover.pid(), |entry| entry["migrate"]["to_lock_hot_cpu"].as_u64() > Some(0));
+    assert_eq!(
+        (&is_migrated(mover.pid())["rcl"]["delegated"], &entry(client.pid())["migrate"]["futex_wakes"]),
+        (&0.into(), &0.into())
+    );
+
+    // The other two CPUs have seven busy threads, and still nobody else gets this one.
+    assert_eq!([&[0, 1, 2][..], &[1, 2], &[2]].map(share_of_last_cpu), [0, 0, 100]);
+
+    let document: Value = serde_json::from_slice(&succeeds(&mut futexd("status --json")).stdout).unwrap();
+    has_fields_of(&document, &serde_json::from_str(include_str!("../samples/status-v1.json")).unwrap());
+    let table = text(&succeeds(&mut futexd("status")).stdout);
+    assert!(
+        table.contains(
+            " client          2       rcl     -           2 contended sections run on a reserved core"
+        ),
+        "{table}"
+    );
+    daemon.stop();
+    assert_eq!(client.narrowed(), [""; 0]);
+    client.finish();
+    mover.finish();
+}
+
+fn a_running_process_is_switched_between_policies() {
+    let (daemon, program) = (Daemon::start("servers.cpus = 2"), Program::managed(0, "switched"));
+    for _ in 0..2 {
+        set(program.pid(), "rcl");
+        is_served(program.pid());
+        set(program.pid(), "MIGRATE");
+        assert!(is_migrated(program.pid())["server_cpu"].is_null() && program.narrowed().is_empty());
+    }
+    set(program.pid(), "none");
+    let server_time =
+        || procfs::process::Process::new(threads(program.pid())[1] as i32).unwrap().stat().unwrap().state;
+    wait_until("the server sleeps and the scheduler is detached", || {
+        server_time() == 'S' && scheduler() == "disabled"
+    });
+    set(program.pid(), "rules");
+    assert!(entry(program.pid()).is_null());
+    program.finish();
+
+    let plain = Program::plain("plain");
+    refuses(&mut futexd(&format!("set {} rcl", plain.pid())), 1, "lacks the runtime");
+    daemon.reload(&by_name("plain=rcl"));
+    reason_once(plain.pid(), "it lacks the runtime; start it with `futexd run --managed`");
+    daemon.stop();
+}
+
+fn a_core_is_taken_back_from_a_process_that_idles_or_exits() {
+    let daemon = Daemon::start(&(by_name("tenant=rcl") + "[servers]\ncpus = 2\nidle = 2"));
+    let first = Program::managed(0, "tenant");
+    is_served(first.pid());
+    let second = Program::managed(0, "tenant");
+    reason_once(second.pid(), "every server core that it may use is taken");
+
+    first.rest_or_resume();
+    is_served(second.pid());
+    reason_once(first.pid(), "its locks are idle, so its core was taken back");
+    assert_eq!(first.narrowed(), [""; 0]);
+    first.rest_or_resume();
+    second.finish();
+    is_served(first.pid());
+    first.finish();
+    wait_until("the core is free", || status()["reserved"] == json!([]));
+    daemon.stop();
+}
+
+fn a_child_and_a_process_in_a_namespace_get_cores_of_their_own() {
+    let daemon = Daemon::start(&(by_name("tenant=rcl") + "[servers]\ncpus = '1-2'"));
+    let parent = Program::managed(0, "tenant");
+    is_served(parent.pid());
+    signal(&parent.0, Signal::SIGUSR2);
+    let child = child_of(parent.pid());
+    assert_ne!(is_served(parent.pid()), is_served(child));
+    succeeds(Command::new("kill").arg(child.to_string()));
+    parent.finish();
+
+    let mut unshare = Command::new("unshare");
+    let outer = Program::start(
+        unshare.args(["--pid", "--kill-child", FUTEXD, "run", "--managed"]).arg(named("tenant", ledger())),
+    );
+    let inner = child_of(outer.pid());
+    assert_eq!([is_served(inner).to_string()], *narrowed(inner));
+    daemon.stop();
+}

@@ -1,0 +1,137 @@
+//! Which processes get a policy.
+
+use std::fs;
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::common::*;
+use crate::daemon::*;
+use crate::program::*;
+
+crate::tests![
+    with_no_rules_nothing_is_touched,
+    each_field_matches_old_and_new_processes_and_the_first_rule_wins,
+    a_reused_pid_is_another_process,
+    a_bad_file_leaves_the_old_rules_in_force,
+    auto_tries_only_what_is_contended_and_can_be_judged,
+];
+
+fn with_no_rules_nothing_is_touched() {
+    let program = Program::managed(0, "anything");
+    let daemon = Daemon::start("");
+    assert_eq!(
+        (&status()["processes"], scheduler(), program.narrowed()),
+        (&Value::Array(vec![]), "disabled".into(), vec![])
+    );
+    let descriptors = fs::read_dir(format!("/proc/{}/fd", daemon.child.id())).unwrap();
+    let mut targets = descriptors.filter_map(|entry| fs::read_link(entry.unwrap().path()).ok());
+    assert!(!targets.any(|target| target.to_string_lossy().contains("bpf")));
+    refuses(&mut futexd("daemon"), 1, "a daemon is running at \"/run/futexd/daemon.sock\" already");
+    program.finish();
+    daemon.stop();
+}
+
+fn each_field_matches_old_and_new_processes_and_the_first_rule_wins() {
+    fs::create_dir_all("/sys/fs/cgroup/app-1/inner").unwrap();
+    let enter = |group: &str, program: &Program| {
+        fs::write(format!("/sys/fs/cgroup/{group}/cgroup.procs"), program.pid().to_string()).unwrap()
+    };
+    let start = || {
+        [(NOBODY, "db-1"), (0, "db-1"), (NOBODY, "other"), (0, "a-long-name-that-is-cut"), (0, "other")]
+            .map(|(uid, name)| Program::sleeper(uid, name))
+    };
+    let old = start();
+    let daemon = Daemon::start(
+        "rule = [{comm = 'db-?', user = 'root', policy = 'none'}, {comm = ['x', 'db-*'], policy = 'none'}, {user = 'nob*', policy = 'none'},
+                 {exe = '*/a-long-*-cut', policy = 'none'}, {cgroup = 'app-*', policy = 'none'}]",
+    );
+    for programs in [old, start()] {
+        let rules = programs.each_ref().map(|program| entry(program.pid())["rule"].as_u64());
+        let pid = programs[3].pid();
+        assert_eq!((&rules[..3], rules[4]), (&[Some(2), Some(1), Some(3)][..], None));
+        // A program is still being loaded when `spawn` returns.
+        entry_once(pid, |entry| entry["rule"] == 4);
+        enter("app-1/inner", &programs[4]);
+        entry_once(programs[4].pid(), |entry| entry["rule"] == 5);
+        enter("", &programs[4]);
+        entry_once(programs[4].pid(), Value::is_null);
+    }
+
+    // A new name, a new user and a new program each count.
+    let script = "printf 'db-\\033[2J\\377' >/proc/$$/comm; kill -STOP $$; exec sleep 600";
+    let shell = Program::start(Command::new("sh").args(["-c", script]));
+    entry_once(shell.pid(), |entry| entry["rule"] == 2);
+    assert!(
+        text(&succeeds(&mut futexd("status")).stdout).contains("db-\\u{1b}[2J")
+            && !daemon.log().contains('\x1b')
+    );
+    wait_until("it has become another program", || {
+        signal(&shell.0, Signal::SIGCONT);
+        entry(shell.pid()).is_null()
+    });
+    let dropper = Program::start(
+        Command::new("perl").args(["-e", "select undef, undef, undef, 0.3; $> = 65534; sleep 600"]),
+    );
+    entry_once(dropper.pid(), |entry| entry["rule"] == 3);
+    daemon.stop();
+}
+
+fn a_reused_pid_is_another_process() {
+    let daemon = Daemon::start("");
+    let old = Program::sleeper(0, "first");
+    let pid = old.pid();
+    set(pid, "migrate");
+    let listed_at = std::time::Duration::from(nix::time::ClockId::CLOCK_BOOTTIME.now().unwrap()).as_nanos();
+    std::thread::sleep(std::time::Duration::from_millis(20));
+
+    // The daemon does not see the PID free.
+    signal(&daemon.child, Signal::SIGSTOP);
+    drop(old);
+    let heir = std::iter::repeat_with(|| {
+        fs::write("/proc/sys/kernel/ns_last_pid", (pid - 1).to_string()).unwrap();
+        Program::sleeper(0, "first")
+    });
+    let _heir = heir.take(20).find(|heir| heir.pid() == pid).unwrap();
+    signal(&daemon.child, Signal::SIGCONT);
+    entry_once(pid, Value::is_null);
+
+    let request = format!(
+        r#"{{"version":1,"request":"set","pid":{pid},"policy":"none","started_before_ns":{listed_at}}}"#
+    );
+    let refusal = ask(&std::os::unix::net::UnixStream::connect(SOCKET).unwrap(), &request);
+    assert!(refusal["error"].as_str().unwrap().contains("another has its PID"), "{refusal}");
+    daemon.stop();
+}
+
+fn a_bad_file_leaves_the_old_rules_in_force() {
+    let programs = ["one", "two"].map(|name| Program::sleeper(0, name));
+    let daemon = Daemon::start(&by_name("one=migrate"));
+    daemon.reload(&by_name("two=migrate one=mirgate"));
+    assert!(daemon.log().contains(":6:10: there is no policy \"mirgate\"; did you mean \"migrate\"?"));
+    assert!(entry(programs[0].pid())["backend"] == "scx" && entry(programs[1].pid()).is_null());
+
+    daemon.reload(&by_name("two=Migrate"));
+    entry_once(programs[1].pid(), |entry| entry["backend"] == "scx");
+    entry_once(programs[0].pid(), Value::is_null);
+    daemon.reload("");
+    wait_until("the scheduler is detached", || scheduler() == "disabled");
+    daemon.stop();
+}
+
+fn auto_tries_only_what_is_contended_and_can_be_judged() {
+    let daemon = Daemon::start(&by_name("auto-*=auto"));
+    let (quiet, opaque) = (Program::sleeper(0, "auto-quiet"), Program::plain("auto-opaque"));
+    reason_once(opaque.pid(), "left alone: it is contended, but its progress cannot be judged");
+    reason_once(quiet.pid(), "left alone while it is not contended");
+    assert_eq!((opaque.narrowed(), scheduler()), (vec![], "disabled".into()));
+    opaque.finish();
+
+    let judged = Program::managed(0, "auto-judged");
+    reason_once(judged.pid(), "trial");
+    wait_until("gathering has its trial", || judged.narrowed().len() >= 2);
+    daemon.stop();
+    assert_eq!(judged.narrowed(), [""; 0]);
+    judged.finish();
+}

@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! Keeps tasks off the CPUs that belong to servers, unless they can run nowhere else.
+//!
+//! A server is pinned, so it needs no rule of its own.
+
+use futexd_policy::state::QueueId;
+
+use crate::kernel::{self, Mask, Task};
+use crate::{STATE, idle};
+
+/// The CPU for `task` to wait for in place of `cpu`. It is reserved only if the task has no other.
+#[inline(always)]
+pub fn avoid(task: Task, cpu: u32) -> u32 {
+    if !STATE.is_reserved(cpu) {
+        return cpu;
+    }
+    let allowed: Mask = task.allowed();
+    idle::find_near(
+        cpu,
+        #[inline(always)]
+        |other| !STATE.is_reserved(other) && allowed.has(other),
+    )
+    .unwrap_or(cpu)
+}
+
+/// Whether the first task in `shared` has no CPU but the reserved `cpu`. It was queued before the reservation.
+#[inline(never)]
+pub fn has_stranded(shared: QueueId, cpu: u32) -> bool {
+    kernel::queue_len(shared) > 0
+        && kernel::with_head(
+            shared,
+            #[inline(always)]
+            |task| task.allowed().has(cpu) && avoid(task, cpu) == cpu,
+        ) == Some(true)
+}

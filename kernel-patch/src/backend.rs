@@ -1,0 +1,47 @@
+//! The choice among the back ends.
+
+use std::fmt;
+
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
+
+use crate::patch;
+use crate::scx::support;
+
+/// A way to migrate.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Backend {
+    /// A sched_ext scheduler places each wake; needs root, or the daemon
+    Scx,
+    /// A patched kernel places each wake
+    Patch,
+    /// Threads that share a hot lock are confined to the same CPUs; works on any kernel
+    Affinity,
+}
+
+impl Backend {
+    /// The best that this machine has. A scheduler that is in the way is an error, and no reason to pass it by.
+    pub fn best() -> Self {
+        if support::kernel().and_then(|()| support::privilege()).is_ok() {
+            Self::Scx
+        } else {
+            Self::after_scx()
+        }
+    }
+
+    /// The best but for the scheduler.
+    pub fn after_scx() -> Self {
+        if patch::is_present() { Self::Patch } else { Self::Affinity }
+    }
+}
+
+impl fmt::Display for Backend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Scx => "scx",
+            Self::Patch => "patch",
+            Self::Affinity => "affinity",
+        })
+    }
+}

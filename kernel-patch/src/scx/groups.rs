@@ -1,0 +1,46 @@
+//! Hands out the scheduler's groups.
+
+use std::sync::Arc;
+
+use futexd_policy::state::MAX_GROUPS;
+
+/// Target processes that share a mode and counters. Its number is free again once every clone is dropped.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Group(Arc<u64>);
+
+impl Group {
+    pub(super) fn number(&self) -> u64 {
+        *self.0
+    }
+}
+
+/// All that have ever been in use.
+#[derive(Debug, Default)]
+pub struct Groups(Vec<Group>);
+
+impl Groups {
+    /// One that nobody has.
+    pub fn vacant(&mut self) -> Option<Group> {
+        let free: Option<&Group> = self.0.iter().find(|group| Arc::strong_count(&group.0) == 1);
+        free.cloned().or_else(|| {
+            let number: usize = Some(self.0.len() + 1).filter(|number| *number < MAX_GROUPS)?;
+            Some(self.0.push_mut(Group(Arc::new(number as u64))).clone())
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_number_comes_back_only_when_its_last_user_has_gone() {
+        let mut groups = Groups::default();
+        let mut all: Vec<Group> = std::iter::from_fn(|| groups.vacant()).collect();
+        assert_eq!((all[0].number(), all.len()), (1, MAX_GROUPS - 1));
+        let copy = all.remove(6).clone();
+        assert_eq!(groups.vacant(), None);
+        drop(copy);
+        assert_eq!(groups.vacant().unwrap().number(), 7);
+    }
+}
