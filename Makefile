@@ -17,10 +17,10 @@ setup:
 demo: build
 	@setup/install demo
 	@echo 'Running sysbench on this machine, with and without futexd.'
-	@$(BIN)/futexd-bench --suite gain --against auto
+	@$(BIN)/futexd ab --suite bound --only sysbench-mutex --runs 7
 	@echo
 	@echo 'Booting a guest with sched_ext, to compare its default scheduler with futexd.'
-	@$(BIN)/futexd vm --timeout 10m -- $(BIN)/futexd-bench --suite demo </dev/null
+	@$(BIN)/futexd ab --vm --suite wakes --only hand-off --runs 7 </dev/null
 
 lint: setup
 	cargo fmt --all --check

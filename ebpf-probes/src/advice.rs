@@ -15,9 +15,11 @@ const SHORT_WAIT_NS: u64 = 100_000;
 pub fn advise(profile: &mut Profile) {
     for lock in &mut profile.locks {
         let is_hot: bool = percent(lock.wait_ns, profile.duration_ns) >= HOT_PERCENT;
-        lock.advice = is_hot
-            .then(|| choose(lock, profile.duration_ns))
-            .map(|(text, evidence)| Advice { text, evidence });
+        lock.advice = is_hot.then(|| choose(lock, profile.duration_ns)).map(|(text, evidence)| Advice {
+            text,
+            evidence,
+            prediction: None,
+        });
     }
 }
 

@@ -16,10 +16,10 @@ pub struct Gauge {
 }
 
 impl Gauge {
-    /// Attaches them with a hook that other system calls do not pay for.
+    /// Attaches them to context switches. No system call pays for that, and unlike trampolines it takes no grace
+    /// period of the kernel's, which can last for seconds on a busy machine.
     pub fn start() -> Result<Self> {
-        let attach = |hook: Hook| Probes::attach(Scope::All, Some(hook), false);
-        let (probes, _) = attach(Hook::Fentry).or_else(|_| attach(Hook::Scheduler))?;
+        let (probes, _) = Probes::attach(Scope::All, Some(Hook::Scheduler), false)?;
         Ok(Self { probes, read_at: Instant::now() })
     }
 

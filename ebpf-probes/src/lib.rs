@@ -27,7 +27,7 @@ use std::path::PathBuf;
 pub use gauge::Gauge;
 pub use session::Session;
 pub use stacks::Names;
-pub use text::{Nanos, Text};
+pub use text::{Escaped, Nanos, Text};
 
 /// Whose waits are traced. futexd's own never are.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -241,4 +241,7 @@ pub struct Advice {
     pub text: String,
     /// The figures that it rests on.
     pub evidence: String,
+    /// What a model predicts. It depends on the reader's machine, so it is never read from a recording.
+    #[serde(skip_deserializing, skip_serializing_if = "Option::is_none")]
+    pub prediction: Option<String>,
 }

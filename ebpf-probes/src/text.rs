@@ -51,6 +51,18 @@ impl fmt::Display for Text {
     }
 }
 
+/// Text that is safe between HTML tags and in a quoted attribute.
+pub struct Escaped<T>(pub T);
+
+impl<T: fmt::Display> fmt::Display for Escaped<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.to_string().chars().try_for_each(|c| match c {
+            '&' | '<' | '>' | '"' | '\'' => write!(f, "&#{};", u32::from(c)),
+            _ => write!(f, "{c}"),
+        })
+    }
+}
+
 /// Shows nanoseconds in at most three digits and a unit.
 #[derive(Debug, Clone, Copy)]
 pub struct Nanos(pub u64);

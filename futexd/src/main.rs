@@ -19,7 +19,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use commands::{doctor, record, run, sched, set, status, topo, vm};
+use commands::{ab, doctor, record, run, sched, set, status, topo, vm};
 
 /// The status for futexd's own failure where it wraps a command, as with `env` and `timeout`.
 const WRAPPER_FAILED: u8 = 125;
@@ -43,6 +43,7 @@ enum Command {
     Daemon(commands::daemon::Args),
     Status(status::Args),
     Set(set::Args),
+    Ab(Box<ab::Args>),
     Topo(topo::Args),
     Vm(vm::Args),
     #[command(name = futexd_vm::INIT_ARG, hide = true)]
@@ -60,6 +61,7 @@ fn main() -> ExitCode {
         Command::Daemon(args) => (commands::daemon::main(args), 1),
         Command::Status(args) => (status::main(&args), 1),
         Command::Set(args) => (set::main(&args), 1),
+        Command::Ab(args) => (ab::main(*args), 1),
         Command::Topo(args) => (topo::main(&args), 1),
         Command::Vm(args) => (vm::main(args), WRAPPER_FAILED),
         Command::VmInit => (futexd_vm::guest::init().map(|never| match never {}), 1),

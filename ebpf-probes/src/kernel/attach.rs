@@ -76,7 +76,10 @@ fn functions(ebpf: &mut Ebpf, btf: &Btf) -> Result<Vec<FdLink>> {
         *name == WAIT_FUNCTIONS[0] || btf.id_by_type_name_kind(name, aya_obj::btf::BtfKind::Func).is_ok()
     };
     let mut links: Vec<FdLink> = Vec::new();
-    for function in WAIT_FUNCTIONS.into_iter().filter(exists).flat_map(|name| repeat_n(name, copies(5))) {
+    // Each attachment is slow, and nearly all calls are to the first.
+    for function in
+        WAIT_FUNCTIONS.into_iter().filter(exists).chain(repeat_n(WAIT_FUNCTIONS[0], copies(5) - 1))
+    {
         links.push(link!(FExit, ebpf, "function_exit", function, btf));
         links.push(link!(FEntry, ebpf, "function_enter", function, btf));
     }

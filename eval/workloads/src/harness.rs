@@ -7,7 +7,7 @@ use clap::value_parser;
 
 use crate::pthread::Barrier;
 
-/// The shape of a run.
+// The shape of a run. A doc comment here would become the help of every workload.
 #[derive(Debug, clap::Args)]
 pub struct Params {
     /// Threads

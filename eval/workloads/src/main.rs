@@ -1,83 +1,108 @@
-//! Self-checking pthread microbenchmarks.
+//! Self-checking workloads, which the suites of `futexd ab` run.
 //!
-//! Seven follow the descriptions in section 3.2.1 of Sridharan et al., "Thread Migration to Improve
+//! Seven pthread microbenchmarks follow the descriptions in section 3.2.1 of Sridharan et al., "Thread Migration to Improve
 //! Synchronization Performance" (2006). The hand-off and the busy waker are the best and the worst
-//! case for that paper's rule. This is an ordinary program that knows nothing of futexd.
+//! case for that paper's rule. These use glibc's locks, and know nothing of futexd.
 
+mod cost;
 mod counters;
 mod data;
 mod fifo;
+mod figures;
 mod harness;
 mod list;
 mod pthread;
+mod service;
 mod traps;
 mod wakers;
+mod words;
 
 use std::io::Write;
 use std::process::ExitCode;
 use std::time::Instant;
 
 use anyhow::Result;
-use clap::{Parser, ValueEnum};
+use clap::{Parser, Subcommand};
 
+use figures::Figures;
 use harness::Params;
 
-/// Run one pthread microbenchmark, and fail if its result is wrong
+/// Run one workload, and fail if its result is wrong
 #[derive(Debug, Parser)]
 #[command(version)]
 struct Cli {
-    #[arg(ignore_case = true)]
+    #[command(subcommand)]
     workload: Workload,
-    #[command(flatten)]
-    params: Params,
 }
 
-#[derive(Debug, Clone, Copy, ValueEnum)]
+#[derive(Debug, Subcommand)]
 enum Workload {
     /// One lock and one counter
-    SingleCounter,
+    SingleCounter(Params),
     /// One lock, and a counter for each thread
-    MultipleCounter,
+    MultipleCounter(Params),
     /// One lock around a list whose head is moved to its tail, in two sections
-    DoublyList,
+    DoublyList(Params),
     /// Half the threads fill one bounded FIFO, and half drain it
-    ProducerConsumer,
+    ProducerConsumer(Params),
     /// Two locks that swap their two counters at a barrier
-    Affinity,
+    Affinity(Params),
     /// A counter for each thread, and a lock for each segment of the counters
-    MultipleLocks,
+    MultipleLocks(Params),
     /// Producer and consumer pairs, spread over several FIFOs
-    MultipleFifo,
+    MultipleFifo(Params),
     /// A token goes round a ring of threads, so only one of them has work at a time
-    Handoff,
+    Handoff(Params),
     /// One thread hands out jobs and keeps computing
-    BusyWaker,
+    BusyWaker(Params),
     /// Phases of pure contention alternate with phases of parallel work
-    Phases,
+    Phases(Params),
     /// One thread works, and the others poll its lock
-    Poller,
+    Poller(Params),
+    Latency(cost::latency::Args),
+    Rivals(cost::rivals::Args),
+    /// An uncontended mutex under the interposer, beside glibc's
+    Uncontended,
+    /// Single futex calls, and one other
+    Calls,
+    Memcached(service::memcached::Args),
+    Daemon(service::daemon::Args),
+    /// Print this many bytes of text, as input for other programs
+    Words {
+        bytes: usize,
+    },
+}
+
+fn run(workload: &Workload) -> Result<()> {
+    let started = Instant::now();
+    let plain = |result: Result<()>| result.map(|()| Figures::new());
+    let figures: Figures = match workload {
+        Workload::SingleCounter(params) => plain(counters::single(params)),
+        Workload::MultipleCounter(params) => plain(counters::multiple(params)),
+        Workload::DoublyList(params) => plain(list::run(params)),
+        Workload::ProducerConsumer(params) => plain(fifo::single(params)),
+        Workload::Affinity(params) => plain(counters::affinity(params)),
+        Workload::MultipleLocks(params) => plain(counters::multiple_locks(params)),
+        Workload::MultipleFifo(params) => plain(fifo::multiple(params)),
+        Workload::Handoff(params) => plain(wakers::handoff(params)),
+        Workload::BusyWaker(params) => plain(wakers::busy_waker(params)),
+        Workload::Phases(params) => plain(traps::phases(params)),
+        Workload::Poller(params) => plain(traps::poller(params)),
+        Workload::Latency(args) => cost::latency::run(args),
+        Workload::Rivals(args) => cost::rivals::run(args),
+        Workload::Uncontended => cost::uncontended::run(),
+        Workload::Calls => cost::calls::run(),
+        Workload::Memcached(args) => service::memcached::run(args),
+        Workload::Daemon(args) => service::daemon::run(args),
+        Workload::Words { bytes } => return Ok(words::write(*bytes)?),
+    }?;
+    let mut out = std::io::stdout();
+    writeln!(out, "result ok, elapsed_ns {}", started.elapsed().as_nanos())?;
+    Ok(figures.iter().try_for_each(|(name, value)| writeln!(out, "{name} {value}"))?)
 }
 
 fn main() -> ExitCode {
-    let Cli { workload, params } = Cli::parse();
-    let run: fn(&Params) -> Result<()> = match workload {
-        Workload::SingleCounter => counters::single,
-        Workload::MultipleCounter => counters::multiple,
-        Workload::DoublyList => list::run,
-        Workload::ProducerConsumer => fifo::single,
-        Workload::Affinity => counters::affinity,
-        Workload::MultipleLocks => counters::multiple_locks,
-        Workload::MultipleFifo => fifo::multiple,
-        Workload::Handoff => wakers::handoff,
-        Workload::BusyWaker => wakers::busy_waker,
-        Workload::Phases => traps::phases,
-        Workload::Poller => traps::poller,
-    };
-    let started = Instant::now();
-    let outcome: Result<()> = run(&params).and_then(|()| {
-        Ok(writeln!(std::io::stdout(), "result ok, elapsed_ns {}", started.elapsed().as_nanos())?)
-    });
-    match outcome {
+    match run(&Cli::parse().workload) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("futexd-workload: {error:#}");

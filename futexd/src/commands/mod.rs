@@ -1,5 +1,6 @@
 //! One module for each subcommand.
 
+pub mod ab;
 pub mod daemon;
 pub mod doctor;
 pub mod record;

@@ -7,6 +7,7 @@ use futexd_probes::profile::Profile;
 use futexd_probes::recording;
 
 use crate::output::{OutputFile, print};
+use crate::report::prediction::{self, RoundTrip};
 use crate::report::{self, folded, html, text};
 
 /// Show a recording from `futexd record`
@@ -29,10 +30,14 @@ pub struct Args {
     /// Show idle waiting too, in text and folded stacks
     #[arg(long)]
     idle: bool,
+    /// Base predictions on the latencies in this file, from `futexd topo --measure --json`
+    #[arg(long, value_name = "FILE")]
+    topo: Option<PathBuf>,
 }
 
 pub fn main(args: &Args) -> Result<u8> {
-    let profile: Profile = recording::open(&args.file)?;
+    let mut profile: Profile = recording::open(&args.file)?;
+    prediction::add(&mut profile, RoundTrip::new(args.topo.as_deref())?);
     if let Some(path) = &args.html {
         ensure!(
             path.canonicalize().ok() != args.file.canonicalize().ok(),

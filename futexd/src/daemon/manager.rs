@@ -234,7 +234,6 @@ impl Manager {
     /// Does what is due, and returns when more will be.
     pub fn tend(&mut self) -> Instant {
         let now = Instant::now();
-        self.owes_scan |= !self.has_events && !self.orders.is_empty();
         if self.owes_scan && self.backlog.is_empty() && self.scanned_at + SCAN_PAUSE <= now {
             self.scan();
         }
@@ -251,10 +250,9 @@ impl Manager {
         if self.means.migrator.reconcile(&self.means.pool) {
             self.next_round = self.next_round.min(now + ROUND);
         }
-        let next_scan: Option<Instant> =
-            (self.owes_scan || !self.has_events).then(|| now.max(self.scanned_at) + SCAN_PAUSE);
+        self.owes_scan |= !self.has_events && !self.orders.is_empty();
         let wake_at: Instant = self.next_round.min(Instant::now() + nap);
-        next_scan.map_or(wake_at, |next_scan| wake_at.min(next_scan))
+        if self.owes_scan { wake_at.min(self.scanned_at + SCAN_PAUSE) } else { wake_at }
     }
 
     /// Tends the wards that may need it, and returns the time until the next round.

@@ -64,7 +64,13 @@ pub fn advice(lock: &Lock) -> Option<Section> {
         "Advice",
         lock.advice
             .iter()
-            .flat_map(|advice| [advice.text.clone(), format!("Because {}.", advice.evidence)])
+            .flat_map(|advice| {
+                let prediction = advice
+                    .prediction
+                    .iter()
+                    .map(|prediction| format!("Predicted, not measured: {prediction}."));
+                [advice.text.clone(), format!("Because {}.", advice.evidence)].into_iter().chain(prediction)
+            })
             .collect(),
     )
 }

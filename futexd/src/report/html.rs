@@ -1,10 +1,9 @@
 //! One offline page. It has no script: the flame graphs are nested boxes, and zoom by focus.
 
 use std::collections::BTreeMap;
-use std::fmt::{self, Display};
 
-use futexd_probes::Nanos;
 use futexd_probes::profile::{Lock, Profile, Stack, percent};
+use futexd_probes::{Escaped, Nanos};
 
 use super::detail::{self, Section};
 use super::{text, title, warnings};
@@ -14,18 +13,6 @@ const STYLE: &str = include_str!("page.css");
 const MAX_DEPTH: usize = 150;
 /// Locks whose details start unfolded.
 const OPEN: usize = 3;
-
-/// Text that is safe between tags and in a quoted attribute.
-struct Escaped<T>(T);
-
-impl<T: Display> Display for Escaped<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.to_string().chars().try_for_each(|c| match c {
-            '&' | '<' | '>' | '"' | '\'' => write!(f, "&#{};", u32::from(c)),
-            _ => write!(f, "{c}"),
-        })
-    }
-}
 
 pub fn page(profile: &Profile) -> String {
     let title = Escaped(title(profile));

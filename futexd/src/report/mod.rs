@@ -3,6 +3,7 @@
 pub mod detail;
 pub mod folded;
 pub mod html;
+pub mod prediction;
 pub mod text;
 
 use anyhow::Result;

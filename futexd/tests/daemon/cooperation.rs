@@ -81,6 +81,8 @@ fn a_key_in_top_applies_a_policy() {
         "top",
         "--interval",
         "0.3",
+        "--hook",
+        "scheduler",
         "--debug-dir",
         "/none",
         "--pid",

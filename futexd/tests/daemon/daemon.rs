@@ -34,7 +34,13 @@ impl Daemon {
     pub fn spawn(text: &str, prepare: impl FnOnce(&mut Command)) -> Self {
         let (config, log) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
         fs::write(&config, text).unwrap();
-        let mut command = futexd("daemon --config");
+        // It has only the capabilities that its unit gives it.
+        let unit = include_str!("../../../setup/service/futexd.service");
+        let allowed = unit.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet=")).unwrap();
+        let allowed =
+            format!("--bounding-set=-all,{}", allowed.to_lowercase().replace("cap_", "+").replace(' ', ","));
+        let mut command = Command::new("setpriv");
+        command.args([&allowed, FUTEXD, "daemon", "--config"]);
         prepare(command.arg(config.path()).stderr(log.reopen().unwrap()));
         Self { child: command.spawn().unwrap(), config, log }
     }

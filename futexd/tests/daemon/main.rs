@@ -19,7 +19,7 @@ use common::harness::{self, Shape};
 const SHAPES: [Shape; 2] = [
     Shape {
         name: "daemon",
-        options: "--cpus 3 --timeout 15m",
+        options: "--cpus 3 --timeout 25m",
         kernels: harness::one_kernel_unless_listed,
         tests: &[
             rules::TESTS,

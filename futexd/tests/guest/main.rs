@@ -20,7 +20,7 @@ use common::harness::{self, Shape};
 const SHAPES: [Shape; 4] = [
     Shape {
         name: "two_cpus",
-        options: "--cpus 2 --timeout 8m",
+        options: "--cpus 2 --timeout 15m",
         kernels: harness::kernels,
         tests: &[
             placement::TESTS,

@@ -9,7 +9,7 @@ use nix::sys::signal::Signal;
 
 use crate::common::harness::in_guest;
 use crate::common::*;
-use crate::run::{Run, number, program};
+use crate::run::{Run, number};
 
 crate::tests![memcached, kccachetest, sysbench, pigz, python, berkeley_db];
 
@@ -127,5 +127,6 @@ subprocess.run(['echo', str(total)], check=True)";
 
 fn berkeley_db() {
     // It checks its own books.
-    each_allocator(&[&program("bdb.c", "-ldb"), &"money_is_conserved"], drop);
+    let bdb = compile("cc", "-O1 -Wall -Werror -pthread -Wl,--no-as-needed -ldb", "../../eval/suites/bdb.c");
+    each_allocator(&[&bdb, &"4", &if in_guest() { "100" } else { "2000" }], drop);
 }

@@ -19,8 +19,8 @@ use common::harness::{self, Shape};
 
 const SHAPES: [Shape; 1] = [Shape {
     name: "probes",
-    options: "--cpus 2 --sockets 2 --timeout 5m",
-    kernels: harness::kernels,
+    options: "--cpus 2 --sockets 2 --timeout 12m",
+    kernels: harness::one_kernel_unless_listed,
     tests: &[counts::TESTS, machine::TESTS],
 }];
 

@@ -65,6 +65,9 @@ int main(void)
 	sigaddset(&signals, SIGUSR2);
 	sigprocmask(SIG_BLOCK, &signals, NULL);
 	alarm(1800);
+	/* The daemon and the test should not have to queue behind it. */
+	if (nice(12) < 0)
+		return 1;
 	while (run(&signals, &total))
 		if (!fork())
 			alarm(120);

@@ -1,0 +1,260 @@
+//! A suite, crossed with thread counts and policies.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::journal::{CellInfo, Header};
+use crate::machine::{self, Machine};
+use crate::policy::Policy;
+use crate::suite::template::{self, Values};
+use crate::suite::{Suite, Workload};
+
+/// The most combinations of a workload, a thread count and a policy.
+const MAX_RESULTS: usize = 10_000;
+
+/// What the user has asked for. What is empty or `None` is up to the suite.
+#[derive(Debug, Default)]
+pub struct Choices {
+    pub policies: Vec<String>,
+    pub threads: Vec<u32>,
+    /// Workloads, by globs.
+    pub only: Vec<String>,
+    pub dir: Option<PathBuf>,
+    pub size: Option<String>,
+    pub values: Values,
+    pub runs: Option<u32>,
+    pub timeout: Duration,
+}
+
+/// One workload at one thread count.
+#[derive(Debug, Clone, Copy)]
+pub struct Cell {
+    pub workload: usize,
+    pub threads: Option<u32>,
+}
+
+/// One of the things that are compared. The first is the baseline.
+#[derive(Debug)]
+pub struct Arm {
+    pub name: String,
+    pub policy: Policy,
+    pub values: Values,
+}
+
+#[derive(Debug)]
+pub struct Plan {
+    pub suite: Suite,
+    pub cells: Vec<Cell>,
+    pub arms: Vec<Arm>,
+    pub runs: Option<u32>,
+    pub timeout: Duration,
+    pub futexd: PathBuf,
+    /// The suite's values, and those that outrank a workload's and a variant's.
+    base: Values,
+    overrides: Values,
+}
+
+impl Plan {
+    pub fn new(suite: Suite, choices: Choices) -> Result<Self> {
+        let futexd: PathBuf =
+            std::env::current_exe().context("cannot find futexd's own file; mount /proc")?;
+        let mut base: Values = suite.values.clone();
+        base.insert("cpus".to_owned(), machine::cpus().to_string().into());
+        base.insert("futexd".to_owned(), futexd.clone().into());
+        base.insert("workload".to_owned(), futexd.with_file_name("futexd-workload").into());
+        if let Some(root) = root(&suite, choices.dir.as_deref())? {
+            let flavours = suite.flavours.iter().filter(|(path, _)| root.join(path).exists());
+            base.extend(flavours.flat_map(|(_, values)| values.clone()));
+            base.insert("dir".to_owned(), root.into());
+        }
+        let mut overrides: Values =
+            choices.size.as_deref().map(|size| sized(&suite, size)).transpose()?.unwrap_or_default();
+        for (name, value) in choices.values.clone() {
+            let is_used: bool = template::placeholders(suite.source.as_bytes()).any(|(_, used)| used == name);
+            ensure!(is_used, "nothing here uses {{{name}}}; check the name in --set");
+            overrides.insert(name, value);
+        }
+        let mut this = Self {
+            arms: arms(&suite, &choices.policies)?,
+            suite,
+            cells: Vec::new(),
+            runs: choices.runs,
+            timeout: choices.timeout,
+            futexd,
+            base,
+            overrides,
+        };
+        this.cells = this.choose_cells(&choices)?;
+        ensure!(
+            this.cells.len() * this.arms.len() <= MAX_RESULTS,
+            "that is over {MAX_RESULTS} results; choose fewer with --only"
+        );
+        Ok(this)
+    }
+
+    fn choose_cells(&self, choices: &Choices) -> Result<Vec<Cell>> {
+        let workloads: &[Workload] = &self.suite.workloads;
+        let matches = |only: &String, workload: &Workload| {
+            workload.name == *only
+                || glob::Pattern::new(only).is_ok_and(|pattern| pattern.matches(&workload.name))
+        };
+        if let Some(only) =
+            choices.only.iter().find(|only| !workloads.iter().any(|workload| matches(only, workload)))
+        {
+            let names: Vec<&str> = workloads.iter().map(|workload| workload.name.as_str()).collect();
+            bail!("there is no workload {only:?}; use some of {}", names.join(", "));
+        }
+        let mut cells: Vec<Cell> = Vec::new();
+        for (index, workload) in workloads.iter().enumerate() {
+            let cell = |threads: Option<u32>| Cell { workload: index, threads };
+            match (&choices.threads[..], &workload.threads.default[..]) {
+                _ if !choices.only.is_empty() && !choices.only.iter().any(|only| matches(only, workload)) => {
+                }
+                _ if !workload.threads.matter => cells.push(cell(None)),
+                ([], []) => {
+                    let fits = |count: &u32| self.objection(cell(Some(*count))).is_none();
+                    cells.push(cell(
+                        (1..=machine::cpus() as u32).rev().find(fits).or(Some(workload.threads.least)),
+                    ));
+                }
+                ([], counts) | (counts, _) => cells.extend(counts.iter().map(|count| cell(Some(*count)))),
+            }
+        }
+        ensure!(
+            choices.threads.is_empty() || cells.iter().any(|cell| cell.threads.is_some()),
+            "--threads has nothing to change; write {{threads}} in the command, where the count goes"
+        );
+        Ok(cells)
+    }
+
+    pub fn workload(&self, cell: Cell) -> &Workload {
+        &self.suite.workloads[cell.workload]
+    }
+
+    /// The values for `cell`, under `arm` if that is known.
+    pub fn values(&self, cell: Cell, arm: Option<&Arm>) -> Values {
+        let layers = [
+            Some(&self.base),
+            Some(&self.workload(cell).values),
+            arm.map(|arm| &arm.values),
+            Some(&self.overrides),
+        ];
+        let threads = cell.threads.map(|count| ("threads".to_owned(), OsString::from(count.to_string())));
+        layers.into_iter().flatten().flat_map(Values::clone).chain(threads).collect()
+    }
+
+    /// Why the cell's program would reject its thread count.
+    pub fn objection(&self, cell: Cell) -> Option<String> {
+        let (workload, count) = (self.workload(cell), cell.threads?);
+        let most =
+            workload.threads.most.as_ref().map(|most| template::expand(most, &self.values(cell, None)));
+        let most: u32 = most.and_then(|most| most.to_str()?.parse().ok()).unwrap_or(u32::MAX);
+        let rule: String = workload.threads.objection(count, most)?;
+        Some(format!("{} cannot run with {count} threads; give {rule}", workload.name))
+    }
+
+    /// What a journal must begin with, for its runs to be this plan's.
+    pub fn header(&self) -> Result<Header> {
+        let describe = |cell: &Cell| CellInfo {
+            workload: self.workload(*cell).name.as_str().into(),
+            threads: cell.threads,
+            figures: self.workload(*cell).figures.iter().map(|(figure, _)| figure.clone()).collect(),
+        };
+        // A program that has been rebuilt is another program.
+        let age = |cell: &Cell| {
+            let program: OsString =
+                template::expand(&self.workload(*cell).command[0], &self.values(*cell, None));
+            which::which_in(
+                program,
+                std::env::var_os("PATH"),
+                self.suite.folder.as_ref().map_or(Path::new("/"), |dir| dir),
+            )
+            .ok()?
+            .metadata()
+            .ok()?
+            .modified()
+            .ok()
+        };
+        let ages: Vec<_> = self.cells.iter().map(age).collect();
+        let inputs: String = format!(
+            "{:?}",
+            (&self.suite.source, &self.suite.folder, &self.arms, &self.base, &self.overrides, ages)
+        );
+        Ok(Header {
+            subject: self.suite.name.as_str().into(),
+            machine: Machine::this()?,
+            policies: self.arms.iter().map(|arm| arm.name.as_str().into()).collect(),
+            cells: self.cells.iter().map(describe).collect(),
+            fingerprint: digest(inputs.as_bytes()),
+        })
+    }
+}
+
+/// FNV-1a, which stays the same from one release to the next. It guards against accidents only.
+pub fn digest(bytes: &[u8]) -> String {
+    let hash: u64 = bytes
+        .iter()
+        .fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3));
+    format!("{hash:016x}")
+}
+
+fn root(suite: &Suite, dir: Option<&Path>) -> Result<Option<PathBuf>> {
+    let Some(dir) = dir else {
+        ensure!(
+            suite.roots.is_empty(),
+            "the suite {} runs a tree that you have built; name it with --dir",
+            suite.name
+        );
+        return Ok(None);
+    };
+    let dir: PathBuf = dir
+        .canonicalize()
+        .ok()
+        .filter(|dir| dir.is_dir())
+        .with_context(|| format!("{dir:?} is not a folder; check --dir"))?;
+    Ok(Some(
+        suite
+            .roots
+            .iter()
+            .map(|root| dir.join(root))
+            .find(|root| root.is_dir())
+            .map_or(dir, |root| root.components().collect()),
+    ))
+}
+
+fn sized(suite: &Suite, size: &str) -> Result<Values> {
+    let names: Vec<&str> = ["default"].into_iter().chain(suite.sizes.keys().map(String::as_str)).collect();
+    (suite
+        .sizes
+        .get(&size.to_lowercase())
+        .cloned()
+        .or_else(|| size.eq_ignore_ascii_case("default").then(Values::new)))
+    .with_context(|| format!("there is no size {size:?}; use one of {}", names.join(", ")))
+}
+
+fn arms(suite: &Suite, chosen: &[String]) -> Result<Vec<Arm>> {
+    let variants: Vec<String> = suite.variants.iter().map(|variant| variant.name.clone()).collect();
+    let usual: [String; 2] = ["none", "auto"].map(String::from);
+    let names: &[String] =
+        [chosen, &suite.policies, &variants].into_iter().find(|names| !names.is_empty()).unwrap_or(&usual);
+    let arm = |name: &String| -> Result<Arm> {
+        let named = suite.variants.iter().find(|variant| variant.name.eq_ignore_ascii_case(name));
+        // Any other policy runs the first variant.
+        let mut values: Values = Values::new();
+        if let Some(variant) = named.or(suite.variants.first()) {
+            values.insert("variant".to_owned(), variant.name.as_str().into());
+            values.extend(variant.values.clone());
+        }
+        let policy: Policy = match Policy::parse(named.map_or(name, |variant| &variant.policy)) {
+            Err(error) if !variants.is_empty() => {
+                bail!("{error}, or one of this suite's: {}", variants.join(", "))
+            }
+            policy => policy?,
+        };
+        Ok(Arm { name: name.clone(), policy, values })
+    };
+    names.iter().map(arm).collect()
+}

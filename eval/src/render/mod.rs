@@ -1,0 +1,154 @@
+//! A report, for people and for other tools.
+
+mod html;
+mod plot;
+mod sheet;
+mod text;
+
+use futexd_probes::Nanos;
+
+pub use html::page;
+pub use plot::speedups as svg;
+pub use sheet::csv;
+pub use text::{markdown, table};
+
+use crate::report::{Measure, Metrics, Report, Row};
+
+/// Each metric: its name in the JSON, its heading, and its value.
+type Metric = (&'static str, &'static str, fn(&Metrics) -> Option<f64>);
+
+const METRICS: [Metric; 9] = [
+    ("wall_ns", "wall time", |metrics| Some(metrics.wall_ns? as f64)),
+    ("cpu_ns", "CPU time", |metrics| Some(metrics.cpu_ns? as f64)),
+    ("context_switches", "switches", |metrics| Some(metrics.context_switches? as f64)),
+    ("migrations", "migrations", |metrics| Some(metrics.migrations? as f64)),
+    ("futex_waits", "futex waits", |metrics| Some(metrics.futex_waits? as f64)),
+    ("cycles", "cycles", |metrics| Some(metrics.cycles? as f64)),
+    ("cache_misses", "cache misses", |metrics| Some(metrics.cache_misses? as f64)),
+    ("energy_uj", "energy, uJ", |metrics| Some(metrics.energy_uj? as f64)),
+    ("per_joule", "per joule", |metrics| metrics.per_joule),
+];
+
+/// In three digits.
+fn amount(value: f64, unit: &str) -> String {
+    if unit == "ns" && value >= 0.0 {
+        return Nanos(value.round() as u64).to_string();
+    }
+    let scales = [(1e9, "G"), (1e6, "M"), (1e3, "k")];
+    let (scale, prefix) =
+        scales.into_iter().find(|(scale, _)| value.abs() >= 0.9995 * scale).unwrap_or((1.0, ""));
+    let size: f64 = (value / scale).abs();
+    let decimals: usize = if value.fract() == 0.0 && prefix.is_empty() {
+        0
+    } else {
+        [99.95, 9.995, 0.1, 0.01].iter().filter(|least| size < **least).count()
+    };
+    format!(
+        "{:.decimals$}{prefix}{}{unit}",
+        value / scale,
+        if unit.starts_with(char::is_alphabetic) { " " } else { "" }
+    )
+}
+
+fn level(measure: &Measure) -> String {
+    amount(measure.value, &measure.figure.unit)
+}
+
+fn ratio(speedup: Option<f64>, ci95: Option<[f64; 2]>) -> String {
+    let interval: String = ci95.map(|[low, high]| format!(" ({low:.2} to {high:.2})")).unwrap_or_default();
+    speedup.map_or("-".to_owned(), |speedup| format!("{speedup:.2}{interval}"))
+}
+
+fn label(row: &Row) -> String {
+    row.threads.map_or(row.workload.to_string(), |threads| {
+        format!("{}, {threads} thread{}", row.workload, if threads == 1 { "" } else { "s" })
+    })
+}
+
+/// The machine and the method.
+fn preamble(report: &Report) -> String {
+    let baseline: &str = report.policies.first().map_or("", |name| name);
+    let state: &str = if report.complete { "" } else { " The runs are not complete." };
+    format!("{}. Speed over {baseline}, from interleaved pairs, with a 95% interval.{state}", report.machine)
+}
+
+/// The table that the terminal and the page share: its headings, and a line for each row.
+fn grid(report: &Report, rows: &[Row]) -> Vec<Vec<String>> {
+    let figures: &[Measure] =
+        rows.iter().map(|row| &row.measures[..]).find(|measures| !measures.is_empty()).unwrap_or(&[]);
+    let is_shown = |(_, heading, value): &&Metric| {
+        report.results.iter().any(|row| value(&row.metrics).is_some())
+            && figures.first().is_some_and(|first| &*first.figure.name != *heading)
+    };
+    let metrics: Vec<&Metric> = METRICS.iter().filter(is_shown).collect();
+    let has_hot: bool = rows.iter().any(|row| row.metrics.hot_share.is_some());
+    let headings = ["policy", "speed-up", "verdict", "runs"]
+        .into_iter()
+        .chain(figures.iter().map(|measure| &*measure.figure.name));
+    let headings = headings.chain(metrics.iter().map(|metric| metric.1)).chain(has_hot.then_some("hot"));
+    let line = |row: &Row| {
+        let speedup: String = ratio(row.speedup, row.ci95.filter(|_| row.place.1 != 0));
+        let mut cells: Vec<String> = vec![row.policy.to_string(), speedup, row.verdict.name().to_owned()];
+        if row.failure.is_none() {
+            let show = |(name, _, value): &&Metric| {
+                value(&row.metrics).map_or("unavailable".to_owned(), |value| {
+                    amount(value, if name.ends_with("_ns") { "ns" } else { "" })
+                })
+            };
+            cells.extend(
+                [row.runs.to_string()]
+                    .into_iter()
+                    .chain(row.measures.iter().map(level))
+                    .chain(metrics.iter().map(show)),
+            );
+            cells.extend(row.metrics.hot_share.map(|share| format!("{:.0}%", 100.0 * share)));
+        }
+        cells
+    };
+    [headings.map(String::from).collect()].into_iter().chain(rows.iter().map(line)).collect()
+}
+
+/// Why rows failed. A baseline's failure stands for all of its cell.
+fn failures(rows: &[Row]) -> impl Iterator<Item = String> {
+    let told: usize = if rows[0].failure.is_some() { 1 } else { rows.len() };
+    rows[..told].iter().filter_map(|row| Some(format!("{} failed: {}", row.policy, row.failure.as_ref()?)))
+}
+
+/// The means, and what could not be counted.
+fn closing_notes(report: &Report) -> Vec<String> {
+    let means = report.policies.iter().skip(1).zip(report.geometric_means());
+    let means: Vec<String> =
+        means.filter_map(|(policy, mean)| Some(format!("{policy} {:.2}", mean?))).collect();
+    let is_missing = |(.., value): &&Metric| report.results.iter().all(|row| value(&row.metrics).is_none());
+    let missing: Vec<&str> =
+        METRICS[..8].iter().filter(is_missing).map(|metric| metric.1.trim_end_matches(", uJ")).collect();
+    let has_runs: bool = report.results.iter().any(|row| row.runs != 0);
+    [
+        (!means.is_empty()).then(|| format!("Geometric means: {}.", means.join(", "))),
+        (has_runs && !missing.is_empty())
+            .then(|| format!("Unavailable on this machine, or to this user: {}.", missing.join(", "))),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn amounts_have_three_digits() {
+        let shown = [
+            (0.0, ""),
+            (7.0, ""),
+            (0.9876, ""),
+            (12_345.0, "/s"),
+            (999_900.0, ""),
+            (3.25, "us"),
+            (1.5e9, "ns"),
+        ];
+        assert_eq!(
+            shown.map(|(value, unit)| super::amount(value, unit)),
+            ["0", "7", "0.99", "12.3k/s", "1.00M", "3.25 us", "1.5s"]
+        );
+    }
+}

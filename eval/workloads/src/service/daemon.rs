@@ -1,0 +1,137 @@
+//! A load for the daemon: many processes that a rule matches, and a stream of new ones.
+
+use std::collections::VecDeque;
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::value_parser;
+use nix::unistd::Pid;
+
+use crate::figures::{Figures, median, quantile};
+
+const NAME: &str = "futexd-sleeper";
+const PATIENCE: Duration = Duration::from_secs(60);
+const IDLING: Duration = Duration::from_secs(10);
+
+/// Start a daemon with one `migrate` rule, and time how soon that applies. It needs root
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The futexd to start
+    #[arg(long)]
+    futexd: PathBuf,
+    /// Processes that run at a time
+    #[arg(long, default_value_t = 1000, value_parser = value_parser!(u16).range(1..))]
+    processes: u16,
+    /// New ones in a second
+    #[arg(long, default_value_t = 200, value_parser = value_parser!(u32).range(1..))]
+    rate: u32,
+    /// For how long
+    #[arg(long, default_value_t = 20, value_parser = value_parser!(u32).range(1..=86_400))]
+    seconds: u32,
+}
+
+struct Running(Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// The smallest x86-64 program that sleeps for good. Under emulation, a real one cannot be started often enough.
+fn sleeper() -> Vec<u8> {
+    const BASE: u64 = 0x40_0000;
+    const HEADERS: u64 = 64 + 56;
+    // push 34; pop rax; syscall; and again
+    let code: [u8; 7] = [0x6a, libc::SYS_pause as u8, 0x58, 0x0f, 0x05, 0xeb, 0xf9];
+    let file: [u64; 8] =
+        [0x01_0102_464c_457f, 0, 0x1_003e_0002, BASE + HEADERS, 64, 0, 0x38_0040_0000_0000, 1];
+    let segment: [u64; 7] = [0x5_0000_0001, 0, BASE, BASE, HEADERS + 7, HEADERS + 7, 4096];
+    file.into_iter().chain(segment).flat_map(u64::to_le_bytes).chain(code).collect()
+}
+
+/// Returns once the daemon's scheduler has the process.
+fn await_policy(socket: &Path, pid: u32) -> Result<()> {
+    let started = Instant::now();
+    loop {
+        let mut reply = String::new();
+        if let Ok(mut stream) = UnixStream::connect(socket) {
+            stream
+                .write_all(format!("{{\"version\":1,\"request\":\"status\",\"pid\":{pid}}}\n").as_bytes())?;
+            BufReader::new(stream).read_line(&mut reply)?;
+        }
+        if reply.contains(r#""policy":"migrate","backend":"scx""#) {
+            return Ok(());
+        }
+        ensure!(
+            started.elapsed() < PATIENCE,
+            "the rule did not apply; this needs root and sched_ext, as in a guest"
+        );
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+pub fn run(args: &Args) -> Result<Figures> {
+    let dir = tempfile::tempdir()?;
+    let [program, rules, socket] = [NAME, "rules.toml", "socket"].map(|name| dir.path().join(name));
+    fs::write(&program, sleeper())?;
+    fs::set_permissions(&program, fs::Permissions::from_mode(0o755))?;
+    fs::write(&rules, format!("[[rule]]\ncomm = '{NAME}'\npolicy = 'migrate'\n"))?;
+    let start = || Command::new(&program).env_clear().spawn().map(Running);
+    let mut sleepers: VecDeque<Running> = (0..args.processes).map(|_| start()).collect::<Result<_, _>>()?;
+
+    let mut command = Command::new(&args.futexd);
+    command.args(["daemon", "--config"]).arg(rules).env("FUTEXD_SOCKET", &socket).stderr(Stdio::null());
+    let daemon = Running(command.spawn().context("cannot start the daemon; check --futexd")?);
+    await_policy(&socket, sleepers[0].0.id())?;
+    let megabytes = || -> Result<f64> {
+        let status: String = fs::read_to_string(format!("/proc/{}/status", daemon.0.id()))?;
+        let field = status.split("VmRSS:").nth(1).and_then(|rest| rest.split_whitespace().next());
+        Ok(field.context("the daemon has ended")?.parse::<f64>()? * 1024e-6)
+    };
+
+    let (count, started, mut early) = (args.rate * args.seconds, Instant::now(), 0.0);
+    let (news, inbox) = std::sync::mpsc::channel::<(u32, Instant)>();
+    let (seconds, delays) = std::thread::scope(|scope| -> Result<(f64, Vec<f64>)> {
+        let time =
+            |(pid, at): (u32, Instant)| await_policy(&socket, pid).map(|()| at.elapsed().as_secs_f64() * 1e3);
+        let asker = scope.spawn(move || inbox.into_iter().map(time).collect::<Result<Vec<f64>>>());
+        for turn in 0..count {
+            std::thread::sleep(
+                (Duration::from_secs(turn.into()) / args.rate).saturating_sub(started.elapsed()),
+            );
+            let (before, newcomer) = (Instant::now(), start()?);
+            // Asking about each would be most of the load.
+            if turn % 10 == 0 {
+                news.send((newcomer.0.id(), before))?;
+            }
+            sleepers.push_back(newcomer);
+            sleepers.pop_front();
+            early = if turn == count / 4 { megabytes()? } else { early };
+        }
+        let seconds: f64 = started.elapsed().as_secs_f64();
+        drop(news);
+        Ok((seconds, asker.join().expect("it has no way to panic")?))
+    })?;
+
+    let clock = nix::time::clock_getcpuclockid(Pid::from_raw(daemon.0.id() as i32))?;
+    std::thread::sleep(Duration::from_secs(1));
+    let before: Duration = clock.now()?.into();
+    std::thread::sleep(IDLING);
+    Ok(vec![
+        ("median", median(delays.iter().copied())),
+        ("p99", quantile(delays.iter().copied(), 0.99)),
+        ("longest", quantile(delays, 1.0)),
+        ("execs", f64::from(count) / seconds),
+        ("early-memory", early),
+        ("late-memory", megabytes()?),
+        ("idle-cpu", 100.0 * (Duration::from(clock.now()?) - before).div_duration_f64(IDLING)),
+    ])
+}

@@ -1,0 +1,4 @@
+//! Loads for programs that keep running.
+
+pub mod daemon;
+pub mod memcached;

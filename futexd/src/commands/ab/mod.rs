@@ -1,0 +1,123 @@
+//! `futexd ab`
+
+mod args;
+mod outputs;
+mod progress;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use futexd_eval::journal::Journal;
+use futexd_eval::plan::{self, Plan};
+use futexd_eval::report::{Report, Verdict};
+use futexd_eval::{Interrupted, runner};
+use futexd_migrate::scx::support;
+use futexd_vm::{Guest, kernel};
+
+use crate::control::{Hold, Lease, Subject};
+use crate::output::say;
+pub use args::Args;
+use outputs::Outputs;
+use progress::Bar;
+
+/// Tells the `futexd ab` in a guest where to save its runs, and whether the host has a terminal. It prints no report.
+const JOURNAL_VAR: &str = "FUTEXD_AB_JOURNAL";
+const TERMINAL_VAR: &str = "FUTEXD_AB_TERMINAL";
+
+/// Returns 1 if a run has failed, and after a signal what a shell would.
+pub fn main(args: Args) -> Result<u8> {
+    if let Some(path) = std::env::var_os(JOURNAL_VAR).filter(|_| args.guest.vm) {
+        return measure(&args, &args.plan()?, path.as_ref(), std::env::var_os(TERMINAL_VAR).is_some());
+    }
+    if let Some(path) = &args.load {
+        return show(&Journal::read(path)?, &Outputs::prepare(&args.format, path)?);
+    }
+    let plan: Plan = args.plan()?;
+    let path: PathBuf =
+        args.output.clone().map_or_else(unnamed_journal, |path| Ok(std::path::absolute(path)?))?;
+    let outputs = Outputs::prepare(&args.format, &path)?;
+    let is_terminal: bool = std::io::IsTerminal::is_terminal(&std::io::stderr());
+    let status: u8 = if args.guest.vm {
+        in_guest(&args, &path, is_terminal)
+    } else {
+        measure(&args, &plan, &path, is_terminal)
+    }?;
+    if (1..128).contains(&status) {
+        return Ok(status);
+    }
+    let journal = Journal::read(&path)?;
+    let verdict: u8 = show(&journal, &outputs)?;
+    if !journal.is_complete {
+        say(format_args!("interrupted after {} runs; the same command goes on from there", journal.runs()));
+    } else if args.output.is_none() {
+        std::fs::remove_file(&path)?;
+    }
+    Ok(status.max(verdict))
+}
+
+/// Where the runs go without `--output`: a file that the same command, in the same folder, finds again.
+fn unnamed_journal() -> Result<PathBuf> {
+    let command: String =
+        format!("{:?}", (std::env::current_dir().ok(), std::env::args_os().skip(1).collect::<Vec<_>>()));
+    let name: String = format!("{}.jsonl", plan::digest(command.as_bytes()));
+    let is_usable =
+        |dir: &PathBuf| std::fs::create_dir_all(dir).is_ok() && tempfile::tempfile_in(dir).is_ok();
+    match futexd_vm::cache::location().ok().map(|cache| cache.join("ab")).filter(is_usable) {
+        Some(dir) => Ok(dir.join(name)),
+        // A name in a shared folder must not be one that others can guess, so this one is not found again.
+        None => Ok(tempfile::NamedTempFile::with_suffix(name)
+            .context("cannot save the runs; give --output")?
+            .keep()?
+            .1),
+    }
+}
+
+/// Returns 0, or the status for the signal that has stopped it.
+fn measure(args: &Args, plan: &Plan, path: &Path, is_terminal: bool) -> Result<u8> {
+    futexd_eval::catch_interrupts()?;
+    // A daemon's rules must not touch the baseline.
+    let hold = Hold { subject: Subject::Tree(std::process::id()), migrate: false, always: false, servers: 0 };
+    let _lease: Option<Lease> = Lease::take(hold)?;
+    if support::is_enabled() {
+        say("warning: a sched_ext scheduler is loaded, so no run is under the kernel's own");
+    }
+    let mut journal = Journal::open(path, plan.header()?, args.output.is_none())?;
+    if journal.runs() != 0 {
+        say(format_args!("{} runs are saved in {path:?} already, and are kept", journal.runs()));
+    }
+    let bar = Bar::new(is_terminal && !args.quiet);
+    match runner::run(plan, &mut journal, &mut |progress| bar.show(progress)) {
+        Ok(()) => Ok(0),
+        Err(error) => error.downcast::<Interrupted>().map(|Interrupted(signal)| 128 + signal as u8),
+    }
+}
+
+fn in_guest(args: &Args, path: &Path, is_terminal: bool) -> Result<u8> {
+    let folder: &Path = path
+        .parent()
+        .filter(|dir| dir.parent().is_some())
+        .context("the guest cannot write to /; give --output a folder")?;
+    ensure!(folder.is_dir(), "cannot write {path:?}; choose a file in a folder that you can write to");
+    let guest = Guest {
+        kernel: kernel::resolve(&args.guest.kernel)?,
+        cpus: args.guest.cpus,
+        sockets: 1,
+        memory_mib: args.guest.memory,
+        accel: None,
+        writable: vec![folder.to_owned()],
+        timeout: None,
+        hang_timeout: std::time::Duration::from_secs(60),
+    };
+    let mut setting = OsString::from(format!("{JOURNAL_VAR}="));
+    setting.push(path);
+    let prefix =
+        ["env".into(), setting].into_iter().chain(is_terminal.then(|| format!("{TERMINAL_VAR}=1").into()));
+    guest.run(prefix.chain([std::env::current_exe()?.into()]).chain(std::env::args_os().skip(1)).collect())
+}
+
+fn show(journal: &Journal, outputs: &Outputs) -> Result<u8> {
+    let report = Report::new(journal);
+    outputs.write(&report)?;
+    Ok(report.results.iter().any(|row| row.verdict == Verdict::Failed).into())
+}
