@@ -28,6 +28,8 @@ const ROUND: Duration = Duration::from_secs(1);
 const SCAN_PAUSE: Duration = Duration::from_secs(1);
 /// How long a scan goes on before events and clients get a turn.
 const SCAN_SLICE: Duration = Duration::from_millis(5);
+/// Most new processes run another program within this time, which saves a look at the copy of their parent.
+const INFANCY: Duration = Duration::from_millis(20);
 const NEVER: Duration = Duration::from_secs(3600);
 
 /// Counts for the metrics.
@@ -48,6 +50,8 @@ pub struct Manager {
     exits: Epoll,
     has_events: bool,
     guardian: u32,
+    /// Those that have forked and done nothing since, with the time at which to look at them.
+    infants: VecDeque<(Instant, u32)>,
     /// The processes that the present scan has yet to look at, and whether another scan must follow.
     backlog: VecDeque<u32>,
     owes_scan: bool,
@@ -77,6 +81,7 @@ impl Manager {
             exits: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             has_events,
             guardian,
+            infants: VecDeque::new(),
             backlog: VecDeque::new(),
             owes_scan: false,
             scanned_at: Instant::now(),
@@ -131,10 +136,17 @@ impl Manager {
         self.totals.events += batch.events.len() as u64;
         let mut changed: BTreeSet<u32> = BTreeSet::new();
         for event in batch.events {
+            if let Event::Exec(pid) = event {
+                self.infants.retain(|(_, infant)| *infant != pid);
+            }
             match event {
                 Event::Fork { parent, child } => {
                     self.notice_child(parent, child);
-                    changed.insert(child);
+                    if self.orders.holds.has(child) {
+                        changed.insert(child);
+                    } else if !self.orders.is_empty() {
+                        self.infants.push_back((Instant::now() + INFANCY, child));
+                    }
                 }
                 Event::Thread(pid) => {
                     changed.extend(self.wards.get_mut(&pid).is_some_and(Ward::notice_thread).then_some(pid))
@@ -240,6 +252,11 @@ impl Manager {
         while let Some(pid) = self.backlog.pop_front_if(|_| now.elapsed() < SCAN_SLICE) {
             self.rediscover(pid);
         }
+        while let Some((_, pid)) =
+            self.infants.pop_front_if(|(due, _)| *due <= now && now.elapsed() < 2 * SCAN_SLICE)
+        {
+            self.consider(pid);
+        }
         if self.next_round <= now {
             self.next_round = now + self.round();
         }
@@ -251,7 +268,9 @@ impl Manager {
             self.next_round = self.next_round.min(now + ROUND);
         }
         self.owes_scan |= !self.has_events && !self.orders.is_empty();
-        let wake_at: Instant = self.next_round.min(Instant::now() + nap);
+        let wake_at: Instant =
+            self.infants.front().map_or(self.next_round, |(due, _)| self.next_round.min(*due));
+        let wake_at: Instant = wake_at.min(Instant::now() + nap);
         if self.owes_scan { wake_at.min(self.scanned_at + SCAN_PAUSE) } else { wake_at }
     }
 

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::io::Read;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -41,7 +42,7 @@ impl Process {
     /// Fails for a thread, a kernel thread and a process that has ended.
     pub fn open(pid: u32) -> Result<Self> {
         let read = |handle: OwnedFd| {
-            let stat = Stat::from_file(format!("/proc/{pid}/stat")).ok()?;
+            let stat = Stat::from_read(text(format!("/proc/{pid}/stat"))?.as_bytes()).ok()?;
             let status: String = text(format!("/proc/{pid}/status"))?;
             let this = Self {
                 id: Identity { pid, start: stat.starttime },
@@ -132,7 +133,10 @@ fn ids(dir: &str) -> impl Iterator<Item = u32> + use<> {
 
 /// A file in `/proc`. The names in it need not be UTF-8.
 pub fn text(path: impl AsRef<Path>) -> Option<String> {
-    Some(String::from_utf8_lossy(&fs::read(path).ok()?).into_owned())
+    // Such a file has no size, so `fs::read` would start with many small reads.
+    let mut bytes: Vec<u8> = Vec::with_capacity(4096);
+    fs::File::open(path).ok()?.take(u64::MAX).read_to_end(&mut bytes).ok()?;
+    Some(String::from_utf8_lossy(&bytes).into_owned())
 }
 
 /// One line of `status`. Parsing all of it would take most of the time that a new process costs.

@@ -57,24 +57,28 @@ fn sleeper() -> Vec<u8> {
     file.into_iter().chain(segment).flat_map(u64::to_le_bytes).chain(code).collect()
 }
 
+fn connect(socket: &Path) -> Result<BufReader<UnixStream>> {
+    let started = Instant::now();
+    while !socket.exists() && started.elapsed() < PATIENCE {
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    Ok(BufReader::new(UnixStream::connect(socket).context("the daemon has not started; this needs root")?))
+}
+
 /// Returns once the daemon's scheduler has the process.
-fn await_policy(socket: &Path, pid: u32) -> Result<()> {
+fn await_policy(daemon: &mut BufReader<UnixStream>, pid: u32) -> Result<()> {
     let started = Instant::now();
     loop {
         let mut reply = String::new();
-        if let Ok(mut stream) = UnixStream::connect(socket) {
-            stream
-                .write_all(format!("{{\"version\":1,\"request\":\"status\",\"pid\":{pid}}}\n").as_bytes())?;
-            BufReader::new(stream).read_line(&mut reply)?;
-        }
+        daemon
+            .get_mut()
+            .write_all(format!("{{\"version\":1,\"request\":\"status\",\"pid\":{pid}}}\n").as_bytes())?;
+        daemon.read_line(&mut reply)?;
         if reply.contains(r#""policy":"migrate","backend":"scx""#) {
             return Ok(());
         }
-        ensure!(
-            started.elapsed() < PATIENCE,
-            "the rule did not apply; this needs root and sched_ext, as in a guest"
-        );
-        std::thread::sleep(Duration::from_millis(2));
+        ensure!(started.elapsed() < PATIENCE, "the rule did not apply; this needs sched_ext, as in a guest");
+        std::thread::sleep(Duration::from_millis(5));
     }
 }
 
@@ -90,19 +94,26 @@ pub fn run(args: &Args) -> Result<Figures> {
     let mut command = Command::new(&args.futexd);
     command.args(["daemon", "--config"]).arg(rules).env("FUTEXD_SOCKET", &socket).stderr(Stdio::null());
     let daemon = Running(command.spawn().context("cannot start the daemon; check --futexd")?);
-    await_policy(&socket, sleepers[0].0.id())?;
+    let mut connection: BufReader<UnixStream> = connect(&socket)?;
+    await_policy(&mut connection, sleepers[0].0.id())?;
     let megabytes = || -> Result<f64> {
         let status: String = fs::read_to_string(format!("/proc/{}/status", daemon.0.id()))?;
         let field = status.split("VmRSS:").nth(1).and_then(|rest| rest.split_whitespace().next());
         Ok(field.context("the daemon has ended")?.parse::<f64>()? * 1024e-6)
     };
 
+    let clock = nix::time::clock_getcpuclockid(Pid::from_raw(daemon.0.id() as i32))?;
+    let cpu_time = || clock.now().map(Duration::from);
+    let at_first: Duration = cpu_time()?;
     let (count, started, mut early) = (args.rate * args.seconds, Instant::now(), 0.0);
     let (news, inbox) = std::sync::mpsc::channel::<(u32, Instant)>();
     let (seconds, delays) = std::thread::scope(|scope| -> Result<(f64, Vec<f64>)> {
-        let time =
-            |(pid, at): (u32, Instant)| await_policy(&socket, pid).map(|()| at.elapsed().as_secs_f64() * 1e3);
+        let time = |(pid, at): (u32, Instant)| {
+            await_policy(&mut connection, pid).map(|()| at.elapsed().as_secs_f64() * 1e3)
+        };
         let asker = scope.spawn(move || inbox.into_iter().map(time).collect::<Result<Vec<f64>>>());
+        let (doomed, queue) = std::sync::mpsc::sync_channel::<Option<Running>>(16);
+        scope.spawn(move || queue.into_iter().for_each(drop));
         for turn in 0..count {
             std::thread::sleep(
                 (Duration::from_secs(turn.into()) / args.rate).saturating_sub(started.elapsed()),
@@ -113,7 +124,7 @@ pub fn run(args: &Args) -> Result<Figures> {
                 news.send((newcomer.0.id(), before))?;
             }
             sleepers.push_back(newcomer);
-            sleepers.pop_front();
+            ensure!(doomed.send(sleepers.pop_front()).is_ok(), "old processes are not being ended");
             early = if turn == count / 4 { megabytes()? } else { early };
         }
         let seconds: f64 = started.elapsed().as_secs_f64();
@@ -121,9 +132,8 @@ pub fn run(args: &Args) -> Result<Figures> {
         Ok((seconds, asker.join().expect("it has no way to panic")?))
     })?;
 
-    let clock = nix::time::clock_getcpuclockid(Pid::from_raw(daemon.0.id() as i32))?;
     std::thread::sleep(Duration::from_secs(1));
-    let before: Duration = clock.now()?.into();
+    let before: Duration = cpu_time()?;
     std::thread::sleep(IDLING);
     Ok(vec![
         ("median", median(delays.iter().copied())),
@@ -132,6 +142,7 @@ pub fn run(args: &Args) -> Result<Figures> {
         ("execs", f64::from(count) / seconds),
         ("early-memory", early),
         ("late-memory", megabytes()?),
-        ("idle-cpu", 100.0 * (Duration::from(clock.now()?) - before).div_duration_f64(IDLING)),
+        ("idle-cpu", 100.0 * (cpu_time()? - before).div_duration_f64(IDLING)),
+        ("busy-cpu", 100.0 * (before - at_first).as_secs_f64() / seconds),
     ])
 }
