@@ -99,6 +99,13 @@ pub fn totals() -> Option<&'static mut Totals> {
     TOTALS.get_ptr_mut(0).map(|totals| unsafe { &mut *totals })
 }
 
+/// Reads what another CPU may be changing, anew each time.
+#[inline(always)]
+pub fn read(value: &u64) -> u64 {
+    // SAFETY: the pointer comes from a reference.
+    unsafe { ptr::read_volatile(value) }
+}
+
 /// Adds atomically. Relaxed is enough for a count that publishes nothing.
 #[inline(always)]
 pub fn add(count: &mut u64, amount: u64) {

@@ -17,6 +17,10 @@ use crate::{maps, sample};
 /// `task`, which is still the current one, leaves its CPU of its own accord.
 #[inline(always)]
 pub fn out(task: Task) {
+    // Some kernels now and then report no switch to a task.
+    if let Some(thread) = maps::thread(task, false) {
+        wait::catch_up(thread);
+    }
     if !task.sleeps_interruptibly() {
         return;
     }

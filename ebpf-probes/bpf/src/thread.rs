@@ -18,6 +18,9 @@ pub struct Thread {
     /// While it waits: since when, and on what.
     pub since: u64,
     pub address: u64,
+    /// The `since` of the last wait that was woken, and when that was.
+    pub woken_since: u64,
+    pub woken_at: u64,
     /// Once it is woken by a futex call, that call's CPU plus one.
     pub waker_cpu: u32,
     /// Whether this wait is among the futex's `waiters`.

@@ -40,15 +40,27 @@ fn futex_address(registers: &Registers, address: u64, index: u64) -> u64 {
 #[inline(always)]
 pub fn enter(regs: Regs) {
     let Some(Call::Wait { .. }) = regs.read().futex_call() else { return };
-    if let Some(thread) = maps::thread(Task::current(), false).filter(|thread| thread.since != 0) {
-        if core::mem::take(&mut thread.waker_cpu) != 0 {
-            // Its last wait was woken, and the kernel skipped the end.
-            drop_wait();
-        } else if kernel::now().saturating_sub(thread.since) < TWINS_NS {
+    if let Some(thread) = maps::thread(Task::current(), false) {
+        catch_up(thread);
+        if kernel::now().saturating_sub(thread.since) < TWINS_NS {
             return;
         }
     }
     begin(regs);
+}
+
+/// `thread` is running. If the kernel has not reported the end of its last wait, this counts it up to its wake-up.
+#[inline(always)]
+pub fn catch_up(thread: &mut Thread) {
+    if thread.since == 0 || thread.woken_since != thread.since {
+        return;
+    }
+    let time: u64 = thread.woken_at.saturating_sub(core::mem::take(&mut thread.since));
+    leave(thread, maps::lock(&thread.key()));
+    match maps::lock_or_new(&thread.woken_key()) {
+        Some(stats) => count_wait(stats, time, core::mem::take(&mut thread.waker_cpu)),
+        None => _ = drop_wait(),
+    }
 }
 
 /// The current task starts to wait, if `regs` are those of a wait call. Returns its record and the futex's.
@@ -97,8 +109,19 @@ pub fn wake(wakee: Task) {
         return;
     }
     waiter.waker_cpu = kernel::this_cpu() + 1;
-    if waiter.since == 0 {
+    // A wakee that had not left its CPU may go on meanwhile. So `since` counts only while it is seen to sleep.
+    let since = || maps::read(&waiter.since);
+    let (seen, is_asleep) = (since(), wakee.is_asleep());
+    if seen == 0 {
+        // The kernel skipped the start, unless that was before the probes came, or is yet to be seen at a switch.
+        if is_asleep && since() == 0 && waiter.announced != 0 && waiter.switched == 0 {
+            drop_wait();
+        }
         return;
+    }
+    let now: u64 = kernel::now();
+    if is_asleep {
+        (waiter.woken_since, waiter.woken_at) = (seen, now);
     }
     if waiter.switched != 0 && waker.shares_memory_with(wakee) {
         switch::sample_wakee(wakee, waiter, cause.args[0]);
@@ -108,7 +131,6 @@ pub fn wake(wakee: Task) {
 
     // This holder answers for the time since the last release, once for each thread that waits. The
     // wakee's whole wait would blame it for the holders before it too.
-    let now: u64 = kernel::now();
     let caused: u64 =
         now.saturating_sub(stats.woken_at.max(waiter.since)) * stats.waiters.clamp(1, MAX_LOCKS.into());
     stats.woken_at = now;
@@ -125,14 +147,7 @@ pub fn end(context: &impl EbpfContext, regs: Regs, result: i64) {
     let registers: Registers = regs.read();
     let Some(Call::Wait { address }) = registers.futex_call() else { return };
     let task = Task::current();
-    let Some(thread) = maps::thread(task, false) else { return };
-    if thread.since == 0 {
-        // It was woken from a wait whose start the kernel skipped, unless that was before the probes came.
-        if core::mem::take(&mut thread.waker_cpu) != 0 && thread.announced != 0 {
-            drop_wait();
-        }
-        return;
-    }
+    let Some(thread) = maps::thread(task, false).filter(|thread| thread.since != 0) else { return };
     // `futex_waitv` returns the index of the futex that was woken.
     thread.source = if result > 0 { futex_address(&registers, address, result as u64) } else { 0 };
     if let Some(Ended { stats, role, time, now }) = finish(context, thread, result)

@@ -59,7 +59,7 @@ pub fn hook(ebpf: &mut Ebpf, btf: &Btf, hook: Hook) -> Result<Vec<FdLink>> {
 /// How often to attach a program whose hook can be preempted from Linux `since` on.
 ///
 /// While a preempted task is inside a program, the kernel skips that program for all other tasks on the CPU.
-/// The task is inside only one copy, so the other sees their calls. What both miss is counted as dropped.
+/// The task is inside only one copy, so the other sees their calls. The probes notice what both miss.
 fn copies(since: u32) -> usize {
     let can_preempt = |kernel: UtsName| {
         let major: Option<u32> =

@@ -159,7 +159,7 @@ mod tests {
             String::from_utf8_lossy(&output.stdout).into_owned()
         };
         let script = "before=$(stty -g); env --block-signal=TERM RUST_BACKTRACE=0 \"$0\" --ignored --nocapture panic_with_the_screen_up
-                      [ $before = $(stty -g) ] && echo modes restored; echo finished; sleep 60";
+                      [ $before = $(stty -g) ] && echo modes restored; echo the end; sleep 60";
         tmux(&[
             "new-session",
             "-d",
@@ -172,7 +172,7 @@ mod tests {
         ]);
         let screen = (0..600)
             .map(|_| (std::thread::sleep(Duration::from_millis(100)), tmux(&["capture-pane", "-p"])).1)
-            .find(|screen| screen.contains("finished"));
+            .find(|screen| screen.contains("the end"));
         let modes = tmux(&["display", "-p", "#{alternate_on} #{cursor_flag}"]);
         tmux(&["kill-server"]);
         let screen = screen.unwrap();
