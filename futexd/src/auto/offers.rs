@@ -12,6 +12,9 @@ const HANDOVER_COST: f64 = 400e-9;
 const WAIT_COST: f64 = 10e-6;
 /// A process that loses less than this much of a CPU has nothing to gain.
 const LEAST_LOSS: f64 = 0.1;
+/// A lost trial is a large part of a short life. So until it is this many seconds old, a process must lose this much.
+const YOUTH: f64 = 0.5;
+const LEAST_YOUNG_LOSS: f64 = 0.33;
 /// RCL needs this many CPUs in the process's affinity, and this many threads at one lock.
 pub const CPUS_FOR_RCL: usize = 8;
 const THREADS_FOR_RCL: usize = 4;
@@ -21,8 +24,9 @@ fn loss(reading: &Reading) -> f64 {
     reading.handovers * HANDOVER_COST + reading.waits * WAIT_COST
 }
 
-pub fn is_lock_bound(reading: &Reading) -> bool {
-    loss(reading) >= LEAST_LOSS
+/// `age` is in seconds.
+pub fn is_lock_bound(reading: &Reading, age: f64) -> bool {
+    loss(reading) >= if age < YOUTH { LEAST_YOUNG_LOSS } else { LEAST_LOSS }
 }
 
 /// What else bears on the offers.
@@ -49,8 +53,10 @@ pub fn offers(reading: &Reading, circumstances: &Circumstances<'_>) -> Vec<Remed
         .map(|level| (level, usable.domains(level).iter().map(Vec::len).max().unwrap_or(0)))
         .into();
     levels.dedup_by_key(|(_, cpus)| *cpus);
-    // A home must have room for the work that is left once the loss is gone, with a margin for both errors.
-    let has_room = |cpus: usize| busy <= (cpus * groups.len()) as f64 + 1.0 + 2.0 * loss(reading);
+    // A home must have room for the work that is left once the loss is gone, with a margin for both errors. A small
+    // loss earns a small margin: a program that computes between barriers takes locks in bursts, which can fool a trial.
+    let spare: f64 = 2.0 * loss(reading) + loss(reading).min(1.0);
+    let has_room = |cpus: usize| busy <= (cpus * groups.len()) as f64 + spare;
     let gatherings = levels.into_iter().filter(|(_, cpus)| *cpus < usable.cpus.len() && has_room(*cpus));
 
     let waits: bool = reading.waits * WAIT_COST >= LEAST_LOSS;
@@ -90,5 +96,6 @@ mod tests {
         assert_eq!(offered(32, 14.0, false), ["gather-node", "mutexee"]);
         assert_eq!(offered(2, 2.0, false), ["gather-cpu", "mutexee"]);
         assert_eq!(offered(1, 1.0, false), [""; 0]);
+        assert_eq!(offered(4, 3.6, false), ["gather-core", "mutexee"]);
     }
 }

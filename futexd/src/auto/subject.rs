@@ -14,13 +14,16 @@ use super::remedy::Remedy;
 
 /// Seconds after which the offers to a process that is still lock-bound are worked out again.
 const REVIEW: f64 = 0.1;
+/// The CPU time of a running thread moves only at a tick, so a load is taken over at least this many seconds.
+const LOAD_WINDOW: f64 = 0.012;
 /// A reading may end this many seconds early, which saves a look.
 const EARLY: f64 = 0.0005;
 
 pub struct Subject {
     pid: u32,
     pub controller: Controller,
-    /// When one of its threads last had a seat.
+    /// When one of its threads first had a seat, and when one last had.
+    found_at: Instant,
     pub seen_at: Instant,
     /// The reading in progress.
     reading: Reading,
@@ -35,8 +38,10 @@ pub struct Subject {
     is_kin: Option<bool>,
     /// When it first became lock-bound.
     bound_at: Option<Instant>,
-    /// When the offers were made, and its CPU time then.
-    reviewed: Option<(Instant, f64)>,
+    /// When the offers were made.
+    reviewed: Option<Instant>,
+    /// When its CPU time was last taken, that time, and the CPUs that it had kept busy until then.
+    load: Option<(Instant, f64, f64)>,
 }
 
 impl Subject {
@@ -44,6 +49,7 @@ impl Subject {
         Self {
             pid,
             controller,
+            found_at: Instant::now(),
             seen_at: Instant::now(),
             reading: Reading::default(),
             in_force: Remedy::Alone,
@@ -53,6 +59,7 @@ impl Subject {
             is_kin: None,
             bound_at: None,
             reviewed: None,
+            load: None,
         }
     }
 
@@ -67,7 +74,9 @@ impl Subject {
     /// Takes a reading while it is left alone, and returns whether it is due for a [`review`](Self::review).
     pub fn needs_review(&mut self, reading: &Reading, kin: Kin) -> bool {
         let pid: u32 = self.pid;
-        if !offers::is_lock_bound(reading) || !*self.is_kin.get_or_insert_with(|| kin.has(pid)) {
+        if !offers::is_lock_bound(reading, self.found_at.elapsed().as_secs_f64())
+            || !*self.is_kin.get_or_insert_with(|| kin.has(pid))
+        {
             // One short trial is too little to go on.
             if self.controller.kept() == Remedy::Alone {
                 (self.offers, self.reviewed) = (Vec::new(), None);
@@ -76,8 +85,7 @@ impl Subject {
         }
         self.bound_at.get_or_insert_with(Instant::now);
         // The first review cannot know how busy it is.
-        let is_stale =
-            |(then, _): (Instant, f64)| then.elapsed().as_secs_f64() > REVIEW.min(self.bound_for() / 2.0);
+        let is_stale = |then: Instant| then.elapsed().as_secs_f64() > REVIEW.min(self.bound_for() / 2.0);
         self.offers.is_empty() || self.reviewed.is_none_or(is_stale)
     }
 
@@ -106,19 +114,26 @@ impl Subject {
             .filter(|thread| thread.is_hot)
             .filter_map(|thread| Mask::of(thread.tid).ok());
         let usable: &Topology = &machine.within(&masks.max_by_key(Mask::count).unwrap_or_default());
-        let cpu_time = clock_getcpuclockid(Pid::from_raw(self.pid as i32)).and_then(|clock| clock.now());
-        let cpu_time: f64 = cpu_time.map_or(0.0, |time| Duration::from(time).as_secs_f64());
-        let busy_cpus: f64 = match self.reviewed.replace((Instant::now(), cpu_time)) {
-            Some((then, before)) => (cpu_time - before) / then.elapsed().as_secs_f64(),
-            None => f64::MAX,
-        };
+        self.reviewed = Some(Instant::now());
         let circumstances = Circumstances {
             usable,
-            busy_cpus: busy_cpus.min(usable.cpus.len() as f64),
+            busy_cpus: self.busy_cpus().min(usable.cpus.len() as f64),
             can_spare_a_cpu: has_servers && usable.cpus.len() >= CPUS_FOR_RCL && has_idle_cpu(machine),
             can_place_wakes,
         };
         self.offers = offers::offers(reading, &circumstances);
+    }
+
+    /// Until that is known, it is taken to need every CPU.
+    fn busy_cpus(&mut self) -> f64 {
+        let cpu_time = clock_getcpuclockid(Pid::from_raw(self.pid as i32)).and_then(|clock| clock.now());
+        let cpu_time: f64 = cpu_time.map_or(0.0, |time| Duration::from(time).as_secs_f64());
+        let (then, before, busy) = self.load.get_or_insert((Instant::now(), cpu_time, f64::MAX));
+        let seconds: f64 = then.elapsed().as_secs_f64();
+        if seconds >= LOAD_WINDOW {
+            (*then, *before, *busy) = (Instant::now(), cpu_time, (cpu_time - *before) / seconds);
+        }
+        *busy
     }
 }
 
