@@ -34,6 +34,9 @@ fn amount(value: f64, unit: &str) -> String {
     if unit == "ns" && value >= 0.0 {
         return Nanos(value.round() as u64).to_string();
     }
+    if unit == "ms" && value >= 0.0 {
+        return amount(value * 1e6, "ns");
+    }
     let scales = [(1e9, "G"), (1e6, "M"), (1e3, "k")];
     let (scale, prefix) =
         scales.into_iter().find(|(scale, _)| value.abs() >= 0.9995 * scale).unwrap_or((1.0, ""));

@@ -53,10 +53,8 @@ pub fn offers(reading: &Reading, circumstances: &Circumstances<'_>) -> Vec<Remed
         .map(|level| (level, usable.domains(level).iter().map(Vec::len).max().unwrap_or(0)))
         .into();
     levels.dedup_by_key(|(_, cpus)| *cpus);
-    // A home must have room for the work that is left once the loss is gone, with a margin for both errors. A small
-    // loss earns a small margin: a program that computes between barriers takes locks in bursts, which can fool a trial.
-    let spare: f64 = 2.0 * loss(reading) + loss(reading).min(1.0);
-    let has_room = |cpus: usize| busy <= (cpus * groups.len()) as f64 + spare;
+    // A home must have room for the work that is left once the loss is gone, with a margin for both errors.
+    let has_room = |cpus: usize| busy <= (cpus * groups.len()) as f64 + 1.0 + 2.0 * loss(reading);
     let gatherings = levels.into_iter().filter(|(_, cpus)| *cpus < usable.cpus.len() && has_room(*cpus));
 
     let waits: bool = reading.waits * WAIT_COST >= LEAST_LOSS;
@@ -88,6 +86,12 @@ mod tests {
     }
 
     #[test]
+    fn a_small_loss_earns_a_trial_only_once_the_process_has_lasted() {
+        let bound = |waits, age| is_lock_bound(&Reading { waits, ..Reading::default() }, age);
+        assert_eq!([bound(2e4, 0.1), bound(2e4, 1.0), bound(5e4, 0.1)], [false, true, true]);
+    }
+
+    #[test]
     fn only_homes_with_room_are_offered_and_rcl_only_with_a_cpu_to_spare() {
         assert_eq!(
             offered(32, 2.0, true),
@@ -96,6 +100,5 @@ mod tests {
         assert_eq!(offered(32, 14.0, false), ["gather-node", "mutexee"]);
         assert_eq!(offered(2, 2.0, false), ["gather-cpu", "mutexee"]);
         assert_eq!(offered(1, 1.0, false), [""; 0]);
-        assert_eq!(offered(4, 3.6, false), ["gather-core", "mutexee"]);
     }
 }

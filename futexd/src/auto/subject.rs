@@ -14,8 +14,6 @@ use super::remedy::Remedy;
 
 /// Seconds after which the offers to a process that is still lock-bound are worked out again.
 const REVIEW: f64 = 0.1;
-/// The CPU time of a running thread moves only at a tick, so a load is taken over at least this many seconds.
-const LOAD_WINDOW: f64 = 0.012;
 /// A reading may end this many seconds early, which saves a look.
 const EARLY: f64 = 0.0005;
 
@@ -38,10 +36,8 @@ pub struct Subject {
     is_kin: Option<bool>,
     /// When it first became lock-bound.
     bound_at: Option<Instant>,
-    /// When the offers were made.
-    reviewed: Option<Instant>,
-    /// When its CPU time was last taken, that time, and the CPUs that it had kept busy until then.
-    load: Option<(Instant, f64, f64)>,
+    /// When the offers were made, and its CPU time then.
+    reviewed: Option<(Instant, f64)>,
 }
 
 impl Subject {
@@ -59,7 +55,6 @@ impl Subject {
             is_kin: None,
             bound_at: None,
             reviewed: None,
-            load: None,
         }
     }
 
@@ -85,7 +80,8 @@ impl Subject {
         }
         self.bound_at.get_or_insert_with(Instant::now);
         // The first review cannot know how busy it is.
-        let is_stale = |then: Instant| then.elapsed().as_secs_f64() > REVIEW.min(self.bound_for() / 2.0);
+        let is_stale =
+            |(then, _): (Instant, f64)| then.elapsed().as_secs_f64() > REVIEW.min(self.bound_for() / 2.0);
         self.offers.is_empty() || self.reviewed.is_none_or(is_stale)
     }
 
@@ -114,26 +110,19 @@ impl Subject {
             .filter(|thread| thread.is_hot)
             .filter_map(|thread| Mask::of(thread.tid).ok());
         let usable: &Topology = &machine.within(&masks.max_by_key(Mask::count).unwrap_or_default());
-        self.reviewed = Some(Instant::now());
+        let cpu_time = clock_getcpuclockid(Pid::from_raw(self.pid as i32)).and_then(|clock| clock.now());
+        let cpu_time: f64 = cpu_time.map_or(0.0, |time| Duration::from(time).as_secs_f64());
+        let busy_cpus: f64 = match self.reviewed.replace((Instant::now(), cpu_time)) {
+            Some((then, before)) => (cpu_time - before) / then.elapsed().as_secs_f64(),
+            None => f64::MAX,
+        };
         let circumstances = Circumstances {
             usable,
-            busy_cpus: self.busy_cpus().min(usable.cpus.len() as f64),
+            busy_cpus: busy_cpus.min(usable.cpus.len() as f64),
             can_spare_a_cpu: has_servers && usable.cpus.len() >= CPUS_FOR_RCL && has_idle_cpu(machine),
             can_place_wakes,
         };
         self.offers = offers::offers(reading, &circumstances);
-    }
-
-    /// Until that is known, it is taken to need every CPU.
-    fn busy_cpus(&mut self) -> f64 {
-        let cpu_time = clock_getcpuclockid(Pid::from_raw(self.pid as i32)).and_then(|clock| clock.now());
-        let cpu_time: f64 = cpu_time.map_or(0.0, |time| Duration::from(time).as_secs_f64());
-        let (then, before, busy) = self.load.get_or_insert((Instant::now(), cpu_time, f64::MAX));
-        let seconds: f64 = then.elapsed().as_secs_f64();
-        if seconds >= LOAD_WINDOW {
-            (*then, *before, *busy) = (Instant::now(), cpu_time, (cpu_time - *before) / seconds);
-        }
-        *busy
     }
 }
 

@@ -46,6 +46,7 @@ use store::Store;
 
 /// The longest sleep. The guardian is looked after at this rate.
 const LONGEST_NAP: Duration = Duration::from_secs(5);
+const NICE: i32 = -10;
 
 /// What the tasks that talk to clients ask of the main loop. Each task waits for its answer, so the queue
 /// is no longer than the connections are many.
@@ -63,6 +64,8 @@ pub fn run(path: Option<&Path>) -> Result<()> {
     // Each process that has a policy takes a descriptor.
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    // It needs little of a CPU, but a burst of new processes must not keep it from that. Without the right, it queues.
+    let _ = rustix::process::setpriority_process(None, NICE);
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(path, config))
 }
 
