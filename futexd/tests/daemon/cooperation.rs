@@ -18,7 +18,7 @@ crate::tests![
 fn last_document(mut program: Program, end: Signal) -> Value {
     signal(&program.0, end);
     let output = std::io::read_to_string(program.0.stdout.take().unwrap()).unwrap();
-    assert!(program.0.wait().unwrap().success() && !output.contains("wrong"));
+    assert!(program.0.wait().unwrap().success() && !output.contains("wrong"), "{output}");
     serde_json::from_str(output.lines().last().unwrap()).unwrap()
 }
 

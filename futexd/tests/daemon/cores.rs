@@ -118,7 +118,7 @@ fn a_core_is_taken_back_from_a_process_that_idles_or_exits() {
 }
 
 fn a_child_and_a_process_in_a_namespace_get_cores_of_their_own() {
-    let daemon = Daemon::start(&(by_name("tenant=rcl") + "[servers]\ncpus = '1-2'"));
+    let daemon = Daemon::start(&(by_name("tenant=rcl") + "[servers]\ncpus = '1-2'\nidle = 600"));
     let parent = Program::managed(0, "tenant");
     is_served(parent.pid());
     signal(&parent.0, Signal::SIGUSR2);

@@ -17,7 +17,8 @@ static atomic_int closing, resting;
 
 static void *work(void *count)
 {
-	while (!closing) {
+	/* It works at least once, so that there is something to check however early it is ended. */
+	do {
 		if (resting) {
 			usleep(50000);
 			continue;
@@ -30,7 +31,7 @@ static void *work(void *count)
 		credit--;
 		pthread_mutex_unlock(&ledger_lock);
 		++*(long *)count;
-	}
+	} while (!closing);
 	return NULL;
 }
 
