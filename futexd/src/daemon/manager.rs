@@ -46,6 +46,8 @@ pub struct Manager {
     pub wards: BTreeMap<u32, Ward>,
     pub means: Means,
     pub totals: Totals,
+    /// The wards that need a round. Most need none.
+    restless: BTreeSet<u32>,
     /// Has the descriptor of each ward.
     exits: Epoll,
     has_events: bool,
@@ -78,6 +80,7 @@ impl Manager {
                 piloted: Vec::new(),
             },
             totals: Totals::default(),
+            restless: BTreeSet::new(),
             exits: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             has_events,
             guardian,
@@ -229,6 +232,7 @@ impl Manager {
         ward.tend(&mut self.means);
         self.means.migrator.reconcile(&self.means.pool);
         ward.log(&self.means.migrator);
+        self.restless.extend((!ward.is_settled()).then_some(pid));
         self.next_round =
             self.next_round.min(Instant::now() + if ward.is_lively() { LIVELY_ROUND } else { ROUND });
     }
@@ -278,12 +282,14 @@ impl Manager {
     fn round(&mut self) -> Duration {
         self.means.migrator.poll();
         let mut pause: Duration = if self.means.lookout.poll() { ROUND } else { NEVER };
-        for ward in self.wards.values_mut().filter(|ward| !ward.is_settled()) {
+        self.restless.retain(|pid| {
+            let Some(ward) = self.wards.get_mut(pid) else { return false };
             ward.tend(&mut self.means);
             self.means.migrator.reconcile(&self.means.pool);
             ward.log(&self.means.migrator);
             pause = pause.min(if ward.is_lively() { LIVELY_ROUND } else { ROUND });
-        }
+            !ward.is_settled()
+        });
         pause
     }
 }

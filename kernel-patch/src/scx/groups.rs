@@ -1,5 +1,6 @@
 //! Hands out the scheduler's groups.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use futexd_policy::state::MAX_GROUPS;
@@ -14,18 +15,20 @@ impl Group {
     }
 }
 
-/// All that have ever been in use.
+/// All that have ever been in use, in the order in which they were last looked at.
 #[derive(Debug, Default)]
-pub struct Groups(Vec<Group>);
+pub struct Groups(VecDeque<Group>);
 
 impl Groups {
-    /// One that nobody has.
+    /// One that nobody has. The oldest is the likeliest, so the search is usually short.
     pub fn vacant(&mut self) -> Option<Group> {
-        let free: Option<&Group> = self.0.iter().find(|group| Arc::strong_count(&group.0) == 1);
-        free.cloned().or_else(|| {
+        if let Some(index) = self.0.iter().position(|group| Arc::strong_count(&group.0) == 1) {
+            self.0.rotate_left(index + 1);
+        } else {
             let number: usize = Some(self.0.len() + 1).filter(|number| *number < MAX_GROUPS)?;
-            Some(self.0.push_mut(Group(Arc::new(number as u64))).clone())
-        })
+            self.0.push_back(Group(Arc::new(number as u64)));
+        }
+        self.0.back().cloned()
     }
 }
 
