@@ -29,7 +29,7 @@ use crate::output::say;
 use budget::Budget;
 use census::{Census, Reading};
 use controller::{Controller, GLANCE};
-pub use kin::Kin;
+use kin::Kin;
 pub use offers::CPUS_FOR_RCL;
 pub use remedy::Remedy;
 use subject::Subject;
@@ -63,6 +63,7 @@ pub struct Means {
 /// What came of it.
 pub struct Outcome {
     pub summary: String,
+    /// What was kept longest. A pilot that only gathers says so, even if it never did.
     pub choice: Remedy,
     pub auto: AutoStats,
     pub affinity: affinity::Stats,
@@ -71,6 +72,7 @@ pub struct Outcome {
 pub struct Pilot {
     scope: Scope,
     kin: Kin,
+    has_own_guardian: bool,
     page: SharedPage,
     census: Census,
     subjects: BTreeMap<u32, Subject>,
@@ -87,11 +89,21 @@ pub struct Pilot {
 }
 
 impl Pilot {
-    /// Each reading is written to `log`.
-    pub fn new(page: SharedPage, scope: Scope, kin: Kin, log: Option<File>) -> Self {
+    /// For all that descends from this process. Each reading is written to `log`.
+    pub fn of_descendants(page: SharedPage, scope: Scope, log: Option<File>) -> Self {
+        Self { has_own_guardian: true, log, ..Self::new(page, scope, Kin::Descendants) }
+    }
+
+    /// For one process. If the caller is killed, the caller's guardian must free its threads.
+    pub fn of_process(page: SharedPage, scope: Scope, pid: u32) -> Self {
+        Self::new(page, scope, Kin::Only(pid))
+    }
+
+    fn new(page: SharedPage, scope: Scope, kin: Kin) -> Self {
         Self {
             scope,
             kin,
+            has_own_guardian: false,
             census: Census::new(page.clone(), kin),
             page,
             subjects: BTreeMap::new(),
@@ -101,7 +113,7 @@ impl Pilot {
             legacy: Budget::default(),
             lull_since: Instant::now(),
             next_look: Instant::now(),
-            log,
+            log: None,
         }
     }
 
@@ -123,13 +135,10 @@ impl Pilot {
         self.subjects.get(&pid).map_or(Remedy::Alone, |subject| subject.controller.kept())
     }
 
-    /// The most seconds since a process first became lock-bound, if any has.
-    pub fn bound_for(&self) -> Option<f64> {
-        self.subjects.values().map(Subject::bound_for).filter(|seconds| *seconds > 0.0).reduce(f64::max)
-    }
-
-    pub fn scope(&self) -> Scope {
-        self.scope
+    /// The most seconds for which it would have tried placing wakes on a process, if it would at all.
+    pub fn has_wanted_wakes_for(&self) -> Option<f64> {
+        let subjects = self.subjects.values().filter(|_| self.scope == Scope::Everything);
+        subjects.map(Subject::bound_for).filter(|seconds| *seconds > 0.0).reduce(f64::max)
     }
 
     fn look(&mut self, means: Means) -> Instant {
@@ -220,8 +229,7 @@ impl Pilot {
         let machine: Topology = Topology::read().unwrap_or_else(|_| Topology::flat(&allowed));
         self.page.round_trip.store(machine.within(&allowed).span().round_trip(), Relaxed);
         let gatherer = Gatherer::new(self.page.clone(), machine.clone());
-        // The daemon has one guardian for all its processes.
-        self.gatherer = if self.kin == Kin::Descendants { gatherer.guarded() } else { Ok(gatherer) }
+        self.gatherer = if self.has_own_guardian { gatherer.guarded() } else { Ok(gatherer) }
             .inspect_err(|error| {
                 say(format_args!("cannot gather threads: {error}; raise the limit on processes"))
             })
@@ -260,7 +268,9 @@ impl Pilot {
             Scope::AlwaysGathering => format!("gathered {} threads, without a trial", affinity.most_threads),
             _ => self.verdict.to_string(),
         };
-        Outcome { summary, choice: self.verdict.choice(), auto: self.verdict.stats(), affinity }
+        let choice: Remedy =
+            if self.scope == Scope::Everything { self.verdict.choice() } else { Remedy::Gather(Level::Cpu) };
+        Outcome { summary, choice, auto: self.verdict.stats(), affinity }
     }
 }
 

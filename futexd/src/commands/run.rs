@@ -15,7 +15,7 @@ use futexd_rcl_core::placement;
 use futexd_topology::Mask;
 use serde::Serialize;
 
-use crate::auto::{self, AutoStats, Kin, Pilot, Scope};
+use crate::auto::{self, AutoStats, Pilot, Scope};
 use crate::child::{self, Child};
 use crate::control::{Hold, Lease, Subject, Terms};
 use crate::escort::{Account, Escort};
@@ -177,10 +177,7 @@ impl Args {
             (Some((scope, interposer)), _) => {
                 let create = |path| File::create(path).with_context(|| format!("cannot write {path:?}"));
                 let log: Option<File> = self.readings.as_ref().map(create).transpose()?;
-                Escort::pilot(
-                    Pilot::new(interposer.page().clone(), scope, Kin::Descendants, log),
-                    terms.has_scx,
-                )
+                Escort::pilot(Pilot::of_descendants(interposer.page().clone(), scope, log), terms.has_scx)
             }
             (None, Some(Backend::Scx)) => Escort::scheduler(self.mode.mode())?,
             (None, Some(Backend::Patch)) => Escort::patch(self.mode.mode())?,

@@ -9,7 +9,7 @@ use futexd_migrate::patch::{self, Window};
 use futexd_migrate::scx::Scheduler;
 use futexd_migrate::{Backend, Mode, Stats, affinity};
 
-use crate::auto::{AutoStats, Means, Outcome, Pilot, Remedy, Scope};
+use crate::auto::{AutoStats, Means, Outcome, Pilot, Remedy};
 use crate::placer::Placer;
 use waker::Waker;
 
@@ -55,8 +55,8 @@ impl Escort {
                 Scheduler::POLL
             }
             Self::Pilot(pilot, waker) => {
-                let can_place_wakes: bool = pilot.scope() == Scope::Everything
-                    && pilot.bound_for().is_some_and(|seconds| waker.is_available(seconds));
+                let can_place_wakes: bool =
+                    pilot.has_wanted_wakes_for().is_some_and(|seconds| waker.is_available(seconds));
                 let nap: Duration = pilot.poll(Means { can_place_wakes, has_server_core: true });
                 waker.serve(pilot.in_force(Remedy::Wake).collect());
                 nap
@@ -76,11 +76,9 @@ impl Escort {
             Self::Patch => of_wakes(Backend::Patch, patch::stats()),
             Self::Scheduler(placer) => of_wakes(Backend::Scx, placer.stop()),
             Self::Pilot(pilot, mut waker) => {
-                let only_gathers: bool = pilot.scope() != Scope::Everything;
                 let Outcome { summary, choice, auto, affinity } = pilot.stop();
                 waker.serve([].into());
                 let backend: Option<Backend> = match choice {
-                    _ if only_gathers => Some(Backend::Affinity),
                     Remedy::Gather(_) => Some(Backend::Affinity),
                     Remedy::Wake => waker.backend(),
                     _ => None,

@@ -17,7 +17,7 @@ use super::process::Process;
 use super::runtime::Runtime;
 use super::store::{Mark, Store};
 use super::tenancy::Tenancy;
-use crate::auto::{self, Kin, Pilot, Remedy, Scope};
+use crate::auto::{self, Pilot, Remedy, Scope};
 use crate::control::Policy;
 use search::Search;
 
@@ -226,7 +226,7 @@ impl Ward {
         if self.pilot.is_none() {
             ensure!(means.piloted.len() < MAX_PILOTS, "{MAX_PILOTS} other processes are under trial");
             self.mark(means)?;
-            self.pilot = Some(Pilot::new(runtime.page.clone(), scope, Kin::Only(pid), None));
+            self.pilot = Some(Pilot::of_process(runtime.page.clone(), scope, pid));
             means.piloted.push(pid);
         }
         let has_vacancy = |server: u32| {
