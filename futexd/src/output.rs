@@ -1,13 +1,17 @@
 //! Where futexd's words and files go.
 
 use std::fmt::Display;
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use nix::unistd::geteuid;
 use tempfile::NamedTempFile;
+
+/// The kernel's limit on links that lead to links.
+const MAX_LINKS: usize = 40;
 
 /// Writes a line to standard error, in one piece. A closed stream is no reason to stop.
 pub fn say(message: impl Display) {
@@ -45,23 +49,24 @@ impl OutputFile {
     fn open(path: &Path) -> io::Result<Self> {
         let names_descriptor: bool =
             ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"].iter().any(|dir| path.starts_with(dir));
-        if names_descriptor || fs::metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
-            return Ok(Self {
-                path: path.to_owned(),
-                stream: Some(File::options().append(true).open(path)?),
-            });
+        let append = |path: &Path, flags: i32| File::options().append(true).custom_flags(flags).open(path);
+        if names_descriptor {
+            return Ok(Self { path: path.to_owned(), stream: Some(append(path, 0)?) });
         }
         // A symbolic link stays one, and its target is replaced.
-        let this = Self { path: path.canonicalize().or_else(|_| std::path::absolute(path))?, stream: None };
+        let (path, old) = destination(path)?;
+        if old.is_some_and(|old| !old.is_file()) {
+            return Ok(Self { stream: Some(append(&path, libc::O_NOFOLLOW)?), path });
+        }
+        let this = Self { path, stream: None };
         this.draft()?;
         Ok(this)
     }
 
     fn draft(&self) -> io::Result<NamedTempFile> {
-        let permissions: Permissions =
-            fs::metadata(&self.path).map_or(Permissions::from_mode(0o666), |old| old.permissions());
+        let mode: u32 = fs::symlink_metadata(&self.path).map_or(0o666, |old| old.mode() & 0o666);
         tempfile::Builder::new()
-            .permissions(permissions)
+            .permissions(Permissions::from_mode(mode))
             .tempfile_in(self.path.parent().unwrap_or(&self.path))
     }
 
@@ -75,4 +80,24 @@ impl OutputFile {
         };
         written.with_context(|| format!("cannot write {:?}", self.path))
     }
+}
+
+/// Where `path` leads, and what is there. The kernel's guard against links that were planted in a shared folder
+/// does not cover those that a program follows itself, so this applies the same rule.
+fn destination(path: &Path) -> io::Result<(PathBuf, Option<Metadata>)> {
+    let mut path: PathBuf = std::path::absolute(path)?;
+    for _ in 0..MAX_LINKS {
+        let (Ok(entry), Some(dir)) = (fs::symlink_metadata(&path), path.parent()) else {
+            return Ok((path, None));
+        };
+        let folder: Metadata = fs::metadata(dir)?;
+        let is_shared: bool = folder.mode() & libc::S_IWOTH != 0;
+        if is_shared && !entry.is_file() && ![geteuid().as_raw(), folder.uid()].contains(&entry.uid()) {
+            return Err(io::Error::other("another user has put a link or a pipe there"));
+        } else if !entry.is_symlink() {
+            return Ok((path, Some(entry)));
+        }
+        path = dir.join(fs::read_link(&path)?);
+    }
+    Err(io::Error::from_raw_os_error(libc::ELOOP))
 }

@@ -1,8 +1,11 @@
 //! Recordings, and the forms of their reports.
 
 use std::fs;
+use std::os::unix::fs::{PermissionsExt, lchown, symlink};
 use std::process::{Command, Stdio};
 
+use nix::mount::{MsFlags, mount, umount};
+use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
@@ -15,6 +18,8 @@ crate::tests![
     an_interrupted_or_killed_recording_keeps_what_it_had,
     the_commands_status_is_passed_on,
     bad_input_gets_one_line_and_loses_nothing,
+    a_full_disk_a_closed_pipe_and_a_vanishing_target_end_cleanly,
+    root_follows_no_link_that_another_user_has_planted,
     batch_output_leaves_standard_output_to_the_figures,
     folded_stacks_add_up,
     hostile_names_stay_text_and_the_page_works_in_a_browser,
@@ -79,6 +84,56 @@ fn bad_input_gets_one_line_and_loses_nothing() {
     refuses(futexd("report").arg(&recording.file), 1, "it is truncated");
     refuses(futexd("report").arg(known()), 1, "it is not a futexd recording");
     refuses(&mut futexd("report /no/such/file"), 1, "cannot open");
+}
+
+fn a_full_disk_a_closed_pipe_and_a_vanishing_target_end_cleanly() {
+    // The mount is this thread's own.
+    let dir = tempfile::tempdir().unwrap();
+    unshare(CloneFlags::CLONE_NEWNS).unwrap();
+    mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>).unwrap();
+    mount(Some("none"), dir.path(), Some("tmpfs"), MsFlags::empty(), Some("size=4k")).unwrap();
+    let file = dir.path().join("earlier");
+    fs::write(&file, "earlier").unwrap();
+    let output = futexd("record -o").arg(&file).arg(known()).args(["ledger", "2"]).output().unwrap();
+    assert!(output.status.code() == Some(1) && text(&output.stderr).contains("No space left"), "{output:?}");
+    assert_eq!((fs::read(&file).unwrap(), fs::read_dir(&dir).unwrap().count()), (b"earlier".into(), 1));
+    umount(dir.path()).unwrap();
+
+    for arguments in ["top --json --interval 0.1 -- sleep 100", "topo", "doctor", "completions bash"] {
+        let output = futexd(arguments).stdout(std::io::pipe().unwrap().1).output().unwrap();
+        assert_eq!((output.status.code(), text(&output.stderr).as_str()), (Some(0), ""), "{arguments}");
+    }
+
+    for life in ["0", "0.02", "0.1", "0.3"] {
+        let mut target = Command::new("sleep").arg(life).spawn().unwrap();
+        let recorder =
+            futexd(&format!("record -o /dev/null --pid {}", target.id())).stderr(Stdio::piped()).spawn();
+        target.wait().unwrap();
+        let output = recorder.unwrap().wait_with_output().unwrap();
+        let said = text(&output.stderr);
+        assert!(output.status.success() || said.lines().count() == 1 && said.contains("process"), "{said}");
+    }
+}
+
+fn root_follows_no_link_that_another_user_has_planted() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::set_permissions(&dir, fs::Permissions::from_mode(0o1777)).unwrap();
+    let [private, link, home] = ["private", "link", "home"].map(|name| dir.path().join(name));
+    fs::write(&private, "private").unwrap();
+    symlink(&private, &link).unwrap();
+    lchown(&link, Some(NOBODY), None).unwrap();
+    refuses(futexd("record -o").arg(&link).arg("true"), 1, "another user has put a link");
+    assert_eq!(fs::read(&private).unwrap(), b"private");
+    lchown(&link, Some(0), None).unwrap();
+    succeeds(futexd("record -o").arg(&link).arg("true"));
+    assert!(link.is_symlink() && fs::read_to_string(&private).unwrap().contains("futexd-recording"));
+
+    // Nor does it preload from a folder that they could swap.
+    fs::create_dir(&home).unwrap();
+    lchown(&home, Some(NOBODY), None).unwrap();
+    let library =
+        succeeds(futexd("run -- printenv LD_PRELOAD").env("FUTEXD_CACHE", home.join("cache"))).stdout;
+    assert!(text(&library).contains("/futexd-0/"), "{}", text(&library));
 }
 
 fn batch_output_leaves_standard_output_to_the_figures() {
