@@ -17,6 +17,8 @@ const MAX_BYTES: u64 = 1 << 20;
 pub struct Document {
     name: String,
     text: String,
+    /// The offset at which each line starts.
+    lines: Vec<usize>,
 }
 
 impl Document {
@@ -44,7 +46,9 @@ impl Document {
             _ => String::from_utf8_lossy(bytes).into_owned(),
         };
         let text: String = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-        Ok(Self { name: name.to_owned(), text })
+        let lines: Vec<usize> =
+            [0].into_iter().chain(text.match_indices('\n').map(|(end, _)| end + 1)).collect();
+        Ok(Self { name: name.to_owned(), text, lines })
     }
 
     /// The whole text, as UTF-8 with line feeds.
@@ -56,22 +60,25 @@ impl Document {
     pub fn parse(&self) -> Result<Item<'_>> {
         let table = DeTable::parse(&self.text).map_err(|error| {
             let offset: usize = self.text.floor_char_boundary(error.span().map_or(0, |span| span.start));
-            let line: &str = self.text[self.line_start(offset)..].lines().next().unwrap_or("");
+            let line: &str = self.text[self.line_at(offset).1..].lines().next().unwrap_or("");
             anyhow!(
                 self.remark(offset, format_args!("{}; {}", error.message(), advise(line, error.message())))
             )
         })?;
-        Ok(Item::of_table(self, 0, table.get_ref()))
+        let top: Item<'_> = Item::of_table(self, 0, table.get_ref());
+        top.check_size().map(|()| top)
     }
 
-    fn line_start(&self, offset: usize) -> usize {
-        self.text[..offset].rfind('\n').map_or(0, |end| end + 1)
+    /// Its number, and where it starts.
+    fn line_at(&self, offset: usize) -> (usize, usize) {
+        let number: usize = self.lines.partition_point(|start| *start <= offset);
+        (number, self.lines[number - 1])
     }
 
     /// `message`, with the place of `offset`.
     pub(crate) fn remark(&self, offset: usize, message: impl Display) -> String {
-        let line: usize = self.text[..offset].matches('\n').count() + 1;
-        let column: usize = self.text[self.line_start(offset)..offset].chars().count() + 1;
+        let (line, start) = self.line_at(offset);
+        let column: usize = self.text[start..offset].chars().count() + 1;
         format!("{}:{line}:{column}: {message}", self.name)
     }
 }

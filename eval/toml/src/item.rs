@@ -9,6 +9,10 @@ use toml::de::{DeTable, DeValue};
 
 use crate::Document;
 
+/// The limits on a list or a table, and on a text. What is made of a file then stays small and quick.
+const MAX_ITEMS: usize = 2048;
+const MAX_TEXT: usize = 64 << 10;
+
 #[derive(Debug)]
 enum Value<'a> {
     Text(String),
@@ -57,6 +61,20 @@ impl<'a> Item<'a> {
             DeValue::Datetime(_) => Value::Other,
         };
         Self { document, offset, value }
+    }
+
+    /// Fails if it, or anything in it, is too large.
+    pub(crate) fn check_size(&self) -> Result<()> {
+        let too_many =
+            || self.fail(format!("this has over {MAX_ITEMS} entries; merge some, or split the file"));
+        match &self.value {
+            Value::Text(text) if text.len() > MAX_TEXT => self.fail("this text is over 64 KiB; shorten it"),
+            Value::List(items) if items.len() > MAX_ITEMS => too_many(),
+            Value::Table(entries) if entries.len() > MAX_ITEMS => too_many(),
+            Value::List(items) => items.iter().try_for_each(Self::check_size),
+            Value::Table(entries) => entries.iter().try_for_each(|(_, value)| value.check_size()),
+            _ => Ok(()),
+        }
     }
 
     /// `message`, with this item's place.
