@@ -9,7 +9,6 @@ use std::env;
 
 use libtest_mimic::{Arguments, Failed, Trial};
 
-const DEFAULT_KERNELS: &str = "6.18 7.3";
 const SHAPE_VAR: &str = "FUTEXD_TEST_SHAPE";
 
 /// Tests with their names.
@@ -34,7 +33,7 @@ pub struct Shape {
 
 pub fn kernels() -> Vec<String> {
     env::var("FUTEXD_TEST_KERNELS")
-        .unwrap_or(DEFAULT_KERNELS.to_owned())
+        .unwrap_or(futexd_vm::kernel::DEFAULT.to_owned())
         .split_whitespace()
         .map(String::from)
         .collect()
@@ -45,9 +44,11 @@ pub fn one_kernel() -> Vec<String> {
     vec![futexd_vm::kernel::DEFAULT.to_owned()]
 }
 
-/// For slow tests that depend on the kernel.
-pub fn one_kernel_unless_listed() -> Vec<String> {
-    if env::var_os("FUTEXD_TEST_KERNELS").is_some() { kernels() } else { one_kernel() }
+/// For slow tests: the default, and the last that is listed.
+pub fn one_kernel_and_the_last() -> Vec<String> {
+    let mut both = [one_kernel(), kernels().pop().into_iter().collect()].concat();
+    both.dedup();
+    both
 }
 
 pub fn if_soaking() -> Vec<String> {

@@ -16,9 +16,6 @@ fn hide_sched_ext() {
 }
 
 fn without_sched_ext_threads_are_gathered_and_freed_after_a_kill() {
-    if futexd_migrate::patch::is_present() {
-        return patched::the_patch_is_switched_on_and_off();
-    }
     hide_sched_ext();
     let daemon = Daemon::start(&by_name("gathered=migrate client=rcl"));
     let plain = Program::plain("gathered");
@@ -52,15 +49,17 @@ fn without_events_it_scans() {
     daemon.stop();
 }
 
-mod patched {
+pub mod patched {
     use super::*;
+
+    crate::tests![the_patch_is_switched_on_and_off];
 
     fn window(pid: u32) -> i32 {
         // SAFETY: `PR_FUTEX_AFFINE_GET` touches no memory.
         unsafe { libc::prctl(0x4641_5354, 0_usize, pid as usize, 0_usize, 0_usize) }
     }
 
-    pub fn the_patch_is_switched_on_and_off() {
+    fn the_patch_is_switched_on_and_off() {
         hide_sched_ext();
         let (daemon, program) = (Daemon::start(&by_name("patched=migrate")), Program::plain("patched"));
         entry_once(program.pid(), |entry| entry["backend"] == "patch");

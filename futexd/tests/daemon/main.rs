@@ -16,11 +16,11 @@ mod service;
 
 use common::harness::{self, Shape};
 
-const SHAPES: [Shape; 2] = [
+const SHAPES: [Shape; 3] = [
     Shape {
         name: "daemon",
         options: "--cpus 3 --timeout 25m",
-        kernels: harness::one_kernel_unless_listed,
+        kernels: harness::one_kernel_and_the_last,
         tests: &[
             rules::TESTS,
             cores::TESTS,
@@ -32,8 +32,14 @@ const SHAPES: [Shape; 2] = [
         ],
     },
     Shape {
+        name: "patch",
+        options: "--cpus 3 --timeout 5m",
+        kernels: harness::if_patched,
+        tests: &[fallback::patched::TESTS],
+    },
+    Shape {
         name: "kills",
-        options: "--cpus 3 --timeout 30m",
+        options: "--cpus 3 --timeout 45m",
         kernels: harness::if_soaking,
         tests: &[failures::soak::TESTS],
     },

@@ -17,13 +17,13 @@ const GUESTS: &[Shape] = &[
         name: "eight_cpus",
         options: "--cpus 8 --timeout 15m",
         kernels: harness::one_kernel,
-        tests: &[auto::in_guest::TESTS, real::TESTS],
+        tests: &[auto::in_guest::TESTS],
     },
     Shape {
         name: "cases",
         options: "--cpus 8 --timeout 15m",
         kernels: harness::if_soaking,
-        tests: &[cases::TESTS],
+        tests: &[cases::TESTS, real::TESTS],
     },
 ];
 

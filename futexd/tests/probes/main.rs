@@ -20,7 +20,7 @@ use common::harness::{self, Shape};
 const SHAPES: [Shape; 1] = [Shape {
     name: "probes",
     options: "--cpus 2 --sockets 2 --timeout 12m",
-    kernels: harness::one_kernel_unless_listed,
+    kernels: harness::kernels,
     tests: &[counts::TESTS, machine::TESTS],
 }];
 

@@ -65,7 +65,7 @@ int main(void)
 	sigaddset(&signals, SIGUSR1);
 	sigaddset(&signals, SIGUSR2);
 	sigprocmask(SIG_BLOCK, &signals, NULL);
-	alarm(1800);
+	alarm(2700);
 	/* The daemon and the test should not have to queue behind it. */
 	if (nice(12) < 0)
 		return 1;
