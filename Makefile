@@ -5,14 +5,18 @@ BIN := target/release
 # (docs/scheduler.md, Limits). `patched` is 6.12 with kernel-patch/linux, and is built from source, once.
 ALL_KERNELS := patched 6.16 6.17 6.18 6.19 7.0 7.3
 
-.PHONY: build setup demo lint test test-all
+.PHONY: build deb setup demo lint test test-all
 
 build:
 	@setup/install build
 	cargo build --release --locked
 
+deb: build
+	@setup/install deb
+	@setup/debian/build $(BIN) target/debian
+
 setup:
-	@setup/install build demo test
+	@setup/install build deb demo test
 
 demo: build
 	@setup/install demo

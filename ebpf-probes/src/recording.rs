@@ -15,6 +15,8 @@ const FORMAT: &str = "futexd-recording";
 const VERSION: u64 = 1;
 /// The largest file that is read. futexd's own are a few megabytes at most.
 const MAX_BYTES: u64 = 256 << 20;
+/// The most values in it. A small one takes far more room in memory than in the file.
+const MAX_VALUES: usize = 16_000_000;
 /// This much is enough to turn most foreign files away.
 const HEAD_BYTES: u64 = 256;
 
@@ -40,7 +42,8 @@ pub fn open(path: &Path) -> Result<Profile> {
     decode(file).with_context(|| format!("cannot read {path:?}"))
 }
 
-fn decode(mut file: impl Read) -> Result<Profile> {
+/// Reads a recording from a stream.
+pub fn decode(mut file: impl Read) -> Result<Profile> {
     let mut bytes: Vec<u8> = Vec::new();
     file.by_ref().take(HEAD_BYTES).read_to_end(&mut bytes)?;
     ensure!(!bytes.is_empty(), "it is empty; record it again");
@@ -56,6 +59,10 @@ fn decode(mut file: impl Read) -> Result<Profile> {
         MAX_BYTES >> 20
     );
     ensure!(bytes.windows(FORMAT.len()).any(|window| window == FORMAT.as_bytes()), "{foreign}");
+    ensure!(
+        bytes.iter().filter(|byte| **byte == b',').count() <= MAX_VALUES,
+        "it has over {MAX_VALUES} values, which no recording has"
+    );
     // An editor may have added a byte-order mark.
     let json: &[u8] = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes);
 
@@ -101,6 +108,18 @@ mod tests {
         for length in (40..SAMPLE.len() - 1).step_by(97) {
             assert!(error(&SAMPLE[..length]).contains("truncated"), "{length}");
         }
+    }
+
+    #[test]
+    fn a_flood_of_small_values_and_deep_nesting_are_refused() {
+        let start = r#"{"format":"futexd-recording","version":1,"profile":{"diagnostics":["#;
+        assert!(
+            error(format!("{start}{}\"\"]}}}}", r#""","#.repeat(MAX_VALUES)).as_bytes()).contains("values")
+        );
+        assert!(
+            error(format!("{start}{}{}}}}}", "[".repeat(99_999), "]".repeat(100_000)).as_bytes())
+                .contains("damaged")
+        );
     }
 
     #[test]

@@ -239,22 +239,15 @@ mod tests {
 
     #[test]
     fn a_damaged_journal_is_refused_or_shown() {
-        let sample = include_bytes!("../samples/journal-v1.jsonl");
-        let mut random = fastrand::Rng::with_seed(7);
-        let shown = (0..1000).filter_map(|_| {
-            let (mut bytes, at) = (sample.to_vec(), random.usize(..sample.len()));
-            bytes.splice(
-                at..at + random.usize(..2),
-                vec![*random.choice(b"09-e,\"\n").unwrap(); random.usize(..4).pow(2)],
+        futexd_fuzz::text(include_bytes!("../samples/journal-v1.jsonl"), 2000, |bytes| {
+            let Ok(journal) = Journal::parse(bytes) else { return false };
+            let report = Report::new(&journal);
+            let (page, sheet) = (render::page(&report), render::csv(&report).unwrap());
+            assert!(!page.contains("<script") && !sheet.contains(",=") && !sheet.contains("\n="));
+            assert!(
+                ![render::table(&report), render::markdown(&report), page, sheet].concat().contains('\x1b')
             );
-            let report = Report::new(&Journal::parse(&bytes).ok()?);
-            Some([
-                render::table(&report),
-                render::markdown(&report),
-                render::page(&report),
-                render::csv(&report).unwrap(),
-            ])
+            true
         });
-        assert!(shown.count() > 50);
     }
 }

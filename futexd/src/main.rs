@@ -17,9 +17,9 @@ mod trace;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use commands::{ab, doctor, record, run, sched, set, status, topo, vm};
+use commands::{ab, doctor, manual, record, run, sched, set, status, topo, vm};
 
 /// The status for futexd's own failure where it wraps a command, as with `env` and `timeout`.
 const WRAPPER_FAILED: u8 = 125;
@@ -46,6 +46,8 @@ enum Command {
     Ab(Box<ab::Args>),
     Topo(topo::Args),
     Vm(vm::Args),
+    Completions(manual::CompletionsArgs),
+    Manual(manual::PagesArgs),
     #[command(name = futexd_vm::INIT_ARG, hide = true)]
     VmInit,
 }
@@ -64,6 +66,8 @@ fn main() -> ExitCode {
         Command::Ab(args) => (ab::main(*args), 1),
         Command::Topo(args) => (topo::main(&args), 1),
         Command::Vm(args) => (vm::main(args), WRAPPER_FAILED),
+        Command::Completions(args) => (manual::completions(&args, Cli::command()), 1),
+        Command::Manual(args) => (manual::pages(&args, Cli::command()), 1),
         Command::VmInit => (futexd_vm::guest::init().map(|never| match never {}), 1),
     };
     ExitCode::from(result.unwrap_or_else(|error| {

@@ -152,7 +152,7 @@ fn an_interrupted_comparison_goes_on_where_it_was() {
 
 #[test]
 fn counters_are_the_commands_own_and_what_is_missing_is_not_zero() {
-    let workload = Path::new(FUTEXD).with_file_name("futexd-workload");
+    let workload = Path::new(WORKLOAD);
     let mut command = Desk::new().ab("--json --runs 2 --policies none,one-cpu --threads 2,3 --");
     let report = report(
         command.current_dir("/").env_remove("FUTEXD_CACHE").arg(workload).args([

@@ -4,10 +4,12 @@
 //! take seconds for a large binary, so it happens later, from files that are held open.
 
 mod collector;
+mod contain;
 mod module;
 mod names;
 mod process;
 mod symbols;
+mod untrusted;
 
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
@@ -15,6 +17,7 @@ use std::sync::Arc;
 use futexd_probe_abi::Sample;
 
 pub use collector::Collector;
+pub use contain::hush_contained_panics;
 pub use module::Module;
 pub use names::Names;
 pub use symbols::{Symbol, Symbols};

@@ -1,14 +1,15 @@
 //! A binary or a library, held open so that it outlives its process and its name.
 
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use framehop::ExplicitModuleSectionInfo;
 use object::{Object, ObjectSection, ObjectSegment, ReadCache};
 
+use super::untrusted::{Charge, open_regular};
 use crate::Text;
 
 /// The largest unwind table that is read. A browser's is a tenth of this.
@@ -26,23 +27,22 @@ pub struct Module {
     extent: Range<u64>,
     eh_frame: Option<(Range<u64>, Bytes)>,
     eh_frame_hdr: Option<(Range<u64>, Bytes)>,
-}
-
-/// Opens a regular file. A traced process may have put a FIFO or a device in its place.
-pub fn open_regular(path: &Path) -> Option<File> {
-    std::fs::metadata(path).ok().filter(|metadata| metadata.is_file())?;
-    let file: File = OpenOptions::new().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path).ok()?;
-    file.metadata().ok()?.is_file().then_some(file)
+    _charges: Vec<Charge>,
 }
 
 impl Module {
     /// Reads an ELF file. Its debug file is looked for, by build ID, in each of `debug_dirs`.
     pub fn read(file: File, name: Text, debug_dirs: &[PathBuf]) -> Option<Self> {
+        // Its headers can ask for any part of it to be read.
+        let whole = Charge::for_reading(&file, file.metadata().ok()?.len())?;
         let cache = ReadCache::new(&file);
         let elf = object::File::parse(&cache).ok()?;
-        let table = |name: &str| {
+        drop(whole);
+        let mut charges: Vec<Charge> = Vec::new();
+        let mut table = |name: &str| {
             let section = elf.section_by_name(name)?;
             let (offset, size) = section.file_range().filter(|(_, size)| *size <= MAX_TABLE_BYTES)?;
+            charges.push(Charge::for_reading(&file, size)?);
             let mut bytes: Vec<u8> = vec![0; size as usize];
             file.read_exact_at(&mut bytes, offset).ok()?;
             Some((span(section.address(), size), Bytes::from(bytes)))
@@ -63,6 +63,7 @@ impl Module {
             eh_frame: table(".eh_frame"),
             eh_frame_hdr: table(".eh_frame_hdr"),
             symbols: debug_file.or_else(|| file.try_clone().ok())?,
+            _charges: charges,
         })
     }
 
@@ -93,4 +94,40 @@ impl Module {
 
 fn span(start: u64, size: u64) -> Range<u64> {
     start..start.saturating_add(size)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use framehop::Unwinder;
+    use framehop::x86_64::{CacheX86_64, UnwindRegsX86_64, UnwinderX86_64};
+    use object::ObjectSymbol;
+
+    use super::*;
+
+    #[test]
+    fn damaged_unwind_tables_give_a_frame_or_none() {
+        let dir = tempfile::tempdir().unwrap();
+        let script =
+            "echo 'int g(int (*f)(int)) { return f(1) + f(2) + f(3); }' | cc -shared -nostdlib -xc -";
+        assert!(Command::new("sh").args(["-c", script]).current_dir(&dir).status().unwrap().success());
+        let path = dir.path().join("a.out");
+        let sound = std::fs::read(&path).unwrap();
+        let elf = object::File::parse(&*sound).unwrap();
+        let ip = elf.symbol_by_name("g").unwrap().address() + 24;
+        let [(start, _), (last, size)] = [".eh_frame_hdr", ".eh_frame"]
+            .map(|name| elf.section_by_name(name).unwrap().file_range().unwrap());
+        let file = File::options().read(true).write(true).open(&path).unwrap();
+        futexd_fuzz::binary(&sound[start as usize..(last + size) as usize], 3000, |tables| {
+            file.write_all_at(tables, start).unwrap();
+            let mut unwinder = UnwinderX86_64::<Bytes>::new();
+            unwinder.add_module(
+                Module::read(file.try_clone().unwrap(), "".into(), &[]).unwrap().unwind_tables(0),
+            );
+            let (mut registers, mut cache) = (UnwindRegsX86_64::new(ip, 0x7000, 0x7100), CacheX86_64::new());
+            let address = framehop::FrameAddress::from_instruction_pointer(ip);
+            unwinder.unwind_frame(address, &mut registers, &mut cache, &mut |at| Ok(at)) == Ok(Some(0x7108))
+        });
+    }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::module::open_regular;
+use super::untrusted::open_regular;
 use super::{Address, Module, Symbols};
 use crate::Text;
 use crate::profile::Frame;
@@ -40,5 +40,70 @@ impl Names {
             Module::read(open_regular(file)?, name, &["/usr/lib/debug".into()]).map(Arc::new)
         });
         Address { module: module.clone(), value }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::PermissionsExt;
+    use std::process::Command;
+
+    use object::{Object, ObjectSection, ObjectSymbol};
+
+    use super::*;
+
+    /// A library that any user may change, and an address in its function.
+    fn library(dir: &Path, flags: &str) -> (PathBuf, u64) {
+        let source = "int lock[9]; static inline int inner(int a) { return lock[a]++; } int outer(int a) { return inner(a) * inner(3); }";
+        fs::write(dir.join("a.c"), source).unwrap();
+        let flags = format!("-O2 -g -shared -fPIC -nostdlib -Wl,-z,noseparate-code a.c {flags}");
+        assert!(
+            Command::new("cc").args(flags.split_whitespace()).current_dir(dir).status().unwrap().success()
+        );
+        let path = dir.join("a.out");
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o666)).unwrap();
+        let bytes = fs::read(&path).unwrap();
+        (path, object::File::parse(&*bytes).unwrap().symbol_by_name("outer").unwrap().address() + 8)
+    }
+
+    fn function(names: &mut Names, path: &Path, address: u64) -> String {
+        names.caller(path, address).map(|frame| frame.function.to_string()).unwrap_or_default()
+    }
+
+    #[test]
+    fn a_file_that_is_cut_short_while_in_use_keeps_its_names() {
+        let (dir, mut names) = (tempfile::tempdir().unwrap(), Names::default());
+        let (path, address) = library(dir.path(), "");
+        assert_eq!(function(&mut names, &path, address), "outer");
+        fs::write(&path, "").unwrap();
+        assert_eq!(function(&mut names, &path, address + 1), "outer");
+    }
+
+    #[test]
+    fn a_false_size_costs_the_names_and_no_memory() {
+        let dir = tempfile::tempdir().unwrap();
+        let (path, address) = library(dir.path(), "-gz");
+        assert_eq!(function(&mut Names::default(), &path, address), "outer");
+        let sound = fs::read(&path).unwrap();
+        let info = object::File::parse(&*sound).unwrap().section_by_name(".debug_info").unwrap().file_range();
+        for size in [1, 1 << 45, u64::MAX] {
+            let mut bytes = sound.clone();
+            bytes[info.unwrap().0 as usize + 8..][..8].copy_from_slice(&size.to_le_bytes());
+            fs::write(&path, bytes).unwrap();
+            assert!(function(&mut Names::default(), &path, address).starts_with("a.out+0x"), "{size}");
+        }
+        fs::File::options().write(true).open(&path).unwrap().set_len(1 << 36).unwrap();
+        assert_eq!(function(&mut Names::default(), &path, address), "");
+    }
+
+    #[test]
+    fn a_damaged_file_has_names_or_none() {
+        let dir = tempfile::tempdir().unwrap();
+        let (path, address) = library(dir.path(), "");
+        futexd_fuzz::binary(&fs::read(&path).unwrap(), 1000, |bytes| {
+            fs::write(&path, bytes).unwrap();
+            function(&mut Names::default(), &path, address) == "outer"
+        });
     }
 }

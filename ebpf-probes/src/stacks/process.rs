@@ -14,7 +14,8 @@ use futexd_probe_abi::{Image, Sample};
 use procfs::FromBufRead;
 use procfs::process::{MMPermissions, MemoryMap, MemoryMaps};
 
-use super::module::{Bytes, Module, open_regular};
+use super::module::{Bytes, Module};
+use super::untrusted::open_regular;
 use super::{Address, FileOffset, Place, Unwound};
 use crate::Text;
 

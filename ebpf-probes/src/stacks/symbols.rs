@@ -1,12 +1,13 @@
 //! Names for addresses.
 
 use std::collections::HashMap;
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
 
 use blazesym::symbolize::source::{Elf, Source};
 use blazesym::symbolize::{CodeInfo, Input, Sym, Symbolizer};
 
+use super::contain::contain;
+use super::untrusted::{Snapshot, path_of};
 use super::{Address, Module};
 use crate::Text;
 use crate::profile::Frame;
@@ -23,11 +24,26 @@ pub struct Symbol {
     pub size: Option<usize>,
 }
 
+struct Known {
+    module: Arc<Module>,
+    /// `None` if it has proved unfit.
+    source: Option<Source<'static>>,
+    /// blazesym knows it by descriptor number, so it must stay open for as long as that does.
+    _snapshot: Option<Snapshot>,
+}
+
+impl Known {
+    fn new(module: &Arc<Module>) -> Self {
+        let snapshot: Option<Snapshot> = Snapshot::of(&module.symbols);
+        let source = snapshot.as_ref().map(|snapshot| Source::Elf(Elf::new(path_of(&snapshot.file))));
+        Self { module: module.clone(), source, _snapshot: snapshot }
+    }
+}
+
 /// A cache of debug information.
 pub struct Symbols {
     symbolizer: Symbolizer,
-    /// blazesym knows these by descriptor number, so they must stay open for as long as it does.
-    modules: Vec<Arc<Module>>,
+    modules: Vec<Known>,
     frames: HashMap<Address, Vec<Frame>>,
 }
 
@@ -80,12 +96,17 @@ impl Symbols {
         if self.modules.len() >= MAX_MODULES || self.frames.len() >= MAX_ADDRESSES {
             *self = Self::default();
         }
-        if !self.modules.iter().any(|known| Arc::ptr_eq(known, module)) {
-            self.modules.push(module.clone());
-        }
-        let source = Source::Elf(Elf::new(format!("/proc/self/fd/{}", module.symbols.as_raw_fd())));
-        let symbol: Sym<'_> =
-            self.symbolizer.symbolize_single(&source, Input::VirtOffset(address.value)).ok()?.into_sym()?;
+        let source: &mut Option<Source<'static>> =
+            match self.modules.iter().position(|known| Arc::ptr_eq(&known.module, module)) {
+                Some(index) => &mut self.modules[index].source,
+                None => &mut self.modules.push_mut(Known::new(module)).source,
+            };
+        let (symbolizer, input) = (&self.symbolizer, Input::VirtOffset(address.value));
+        let Some(found) = contain(|| symbolizer.symbolize_single(source.as_ref()?, input).ok()) else {
+            *source = None;
+            return None;
+        };
+        let symbol: Sym<'_> = found?.into_sym()?;
         // A symbol of no size is only the nearest one before the address, which in a stripped file is far off.
         symbol.size.is_none_or(|size| symbol.offset < size).then_some(symbol)
     }

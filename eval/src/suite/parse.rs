@@ -272,6 +272,18 @@ mod tests {
     }
 
     #[test]
+    fn a_damaged_suite_is_refused_or_planned() {
+        for sample in [include_str!("../../samples/suite-v1.toml"), include_str!("../../suites/latency.toml")]
+        {
+            futexd_fuzz::text(sample.as_bytes(), 1000, |bytes| {
+                parse(bytes)
+                    .and_then(|suite| crate::plan::Plan::new(suite, Default::default())?.header())
+                    .is_ok()
+            });
+        }
+    }
+
+    #[test]
     fn an_error_has_its_place_and_a_remedy() {
         for (line, words) in [
             ("comand = 'a'", r#"s:3:1: there is no key "comand"; did you mean "command"?"#),
@@ -282,6 +294,9 @@ mod tests {
             ("command = 'a'\nthreads = [1, 0]", "s:4:15: this is out of range"),
             ("command = 'a'\nsame_files = '*'", "s:4:14: this changes the folder"),
             ("", "s:1:1: this has no command"),
+            (&format!("command = '{}'", "a".repeat(70_000)), "s:3:11: this text is over 64 KiB"),
+            (&"[[workload]]\n".repeat(2048), "s:1:1: this has over 2048 entries"),
+            (&format!("command = {}", "[".repeat(100_000)), "s:3:"),
         ] {
             let error = parse(format!("[[workload]]\nname = 'w'\n{line}")).unwrap_err().to_string();
             assert!(error.starts_with(words), "{error}");

@@ -141,6 +141,17 @@ fn figure(pattern: &Regex, text: &str) -> Option<f64> {
 #[cfg(test)]
 mod tests {
     #[test]
+    fn any_output_gives_a_finite_figure_or_none() {
+        let pattern = crate::suite::pattern(r"^ops (\S+)").unwrap();
+        futexd_fuzz::text(b"warm \"up\"\nops 1,234,567.5\n", 5000, |bytes| {
+            assert!(super::last_words(bytes).lines().count() == 1);
+            super::figure(&pattern, &String::from_utf8_lossy(bytes))
+                .inspect(|value| assert!(value.is_finite()))
+                .is_some()
+        });
+    }
+
+    #[test]
     fn the_last_figure_counts_and_an_ambiguous_one_does_not() {
         let find = |text| super::figure(&crate::suite::pattern(r"^ops (\S+)").unwrap(), text);
         assert_eq!(

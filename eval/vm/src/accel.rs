@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use crate::Guest;
 use crate::session::Session;
-use crate::{Guest, cache};
 
 /// KVM boots in about a second.
 const KVM_TRIAL: Duration = Duration::from_secs(8);
@@ -78,7 +78,8 @@ impl std::fmt::Display for NoKvm {
 /// Whether KVM is worth a trial.
 pub fn kvm_usable() -> Result<(), NoKvm> {
     File::options().read(true).write(true).open("/dev/kvm").map_err(NoKvm::Device)?;
-    let verdict: Option<Vec<u8>> = cache::location().ok().and_then(|dir| fs::read(dir.join(VERDICT)).ok());
+    let verdict: Option<Vec<u8>> =
+        futexd_cache::location().ok().and_then(|dir| fs::read(dir.join(VERDICT)).ok());
     if verdict.is_some() && verdict == boot_id() { Err(NoKvm::TrialFailed) } else { Ok(()) }
 }
 
@@ -94,7 +95,7 @@ pub(crate) fn boot(guest: &Guest) -> Result<(Session, Accel)> {
     let session = Session::boot(guest, Accel::Emulated, BOOT)?;
     // Only now is it clear that KVM was at fault and not the kernel image. Losing the verdict costs
     // no more than another trial.
-    if trial && let (Ok(dir), Some(id)) = (cache::create(""), boot_id()) {
+    if trial && let (Ok(dir), Some(id)) = (futexd_cache::create(""), boot_id()) {
         let _ = fs::write(dir.join(VERDICT), id);
     }
     Ok((session, Accel::Emulated))

@@ -6,7 +6,6 @@
 //! port.
 
 mod accel;
-pub mod cache;
 pub mod guest;
 pub mod kernel;
 mod protocol;

@@ -3,6 +3,7 @@
 pub mod ab;
 pub mod daemon;
 pub mod doctor;
+pub mod manual;
 pub mod record;
 pub mod report;
 pub mod run;

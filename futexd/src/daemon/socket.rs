@@ -149,17 +149,12 @@ pub fn parse(line: &[u8]) -> Result<Request> {
 mod tests {
     #[test]
     fn damaged_requests_are_refused_or_understood() {
-        let samples: Vec<&str> = include_str!("../../tests/samples/requests-v1.jsonl").lines().collect();
-        let mut random = fastrand::Rng::with_seed(6);
-        let understood = (0..20_000).filter(|_| {
-            let mut line = random.choice(&samples).unwrap().as_bytes().to_vec();
-            let at = random.usize(..line.len());
-            line.splice(
-                at..at + random.usize(..2),
-                vec![*random.choice(b"{}[\",:9-e\\\xff ").unwrap(); random.usize(..200)],
-            );
-            super::parse(&line).is_ok()
-        });
-        assert!((100..10_000).contains(&understood.count()));
+        for sample in include_str!("../../tests/samples/requests-v1.jsonl").lines() {
+            futexd_fuzz::text(sample.as_bytes(), 3000, |line| {
+                super::parse(line)
+                    .inspect_err(|error| assert_eq!(super::refusal(error).lines().count(), 1))
+                    .is_ok()
+            });
+        }
     }
 }

@@ -1,9 +1,9 @@
 //! Gives the interposer a file. It has to outlast futexd, for children that do.
 
 use std::ffi::OsStr;
-use std::fs::{self, DirBuilder, Permissions};
+use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
@@ -40,15 +40,21 @@ fn folders() -> Vec<PathBuf> {
     let is_public: bool = user.is_root() && std::env::var_os("FUTEXD_CACHE").is_none_or(|dir| dir.is_empty());
     let public = ["/var/cache/futexd", "/run/futexd"].into_iter().filter(|_| is_public).map(PathBuf::from);
     let temporary = ["/tmp", "/dev/shm"].map(|dir| Path::new(dir).join(format!("futexd-{user}")));
-    public.chain(futexd_vm::cache::location().ok()).chain(temporary).collect()
+    public.chain(futexd_cache::location().ok()).chain(temporary).collect()
 }
 
 fn install_in(dir: &Path, name: &str, library: &[u8]) -> Result<PathBuf> {
     if !dir.exists() {
         DirBuilder::new().recursive(true).mode(0o755).create(dir)?;
         // Whatever the umask is.
-        fs::set_permissions(dir, Permissions::from_mode(0o755))?;
+        let flags: i32 = libc::O_NOFOLLOW | libc::O_DIRECTORY;
+        File::options()
+            .read(true)
+            .custom_flags(flags)
+            .open(dir)?
+            .set_permissions(Permissions::from_mode(0o755))?;
     }
+    ensure!(is_trusted(&dir.symlink_metadata()?), "it belongs to another user");
     let dir: PathBuf = dir.canonicalize()?;
     let text: &[u8] = dir.as_os_str().as_encoded_bytes();
     ensure!(!text.iter().any(|byte| b": $".contains(byte)), "LD_PRELOAD cannot hold that name");
@@ -57,6 +63,14 @@ fn install_in(dir: &Path, name: &str, library: &[u8]) -> Result<PathBuf> {
     ensure!(
         metadata.uid() == geteuid().as_raw() && metadata.mode() & 0o022 == 0,
         "other users can change it"
+    );
+    // Root's programs will load the file, so nobody else may be able to swap a folder on the way to it.
+    let is_firm = |above: fs::Metadata| {
+        is_trusted(&above) && (above.mode() & 0o022 == 0 || above.mode() & libc::S_ISVTX != 0)
+    };
+    ensure!(
+        !geteuid().is_root() || dir.ancestors().all(|above| above.metadata().is_ok_and(is_firm)),
+        "other users can change a folder above it"
     );
 
     let path: PathBuf = dir.join(name);
@@ -70,6 +84,10 @@ fn install_in(dir: &Path, name: &str, library: &[u8]) -> Result<PathBuf> {
         draft.persist(&path)?;
     }
     Ok(path)
+}
+
+fn is_trusted(file: &fs::Metadata) -> bool {
+    [0, geteuid().as_raw()].contains(&file.uid())
 }
 
 #[cfg(test)]

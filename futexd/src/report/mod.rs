@@ -58,3 +58,25 @@ pub fn short(count: u64) -> String {
 pub fn optional_percent(percent: Option<u64>) -> String {
     percent.map_or("-".to_owned(), |percent| format!("{percent}%"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_recording_is_refused_or_shown_as_text() {
+        let round_trip = prediction::RoundTrip::new(None).unwrap();
+        futexd_fuzz::text(include_bytes!("../../../ebpf-probes/samples/recording-v1.json"), 2000, |bytes| {
+            let Ok(mut profile) = futexd_probes::recording::decode(bytes) else { return false };
+            prediction::add(&mut profile, round_trip);
+            let (page, folded) = (html::page(&profile), folded::lines(&profile, true, true).collect());
+            assert!(!page.contains("<script"));
+            assert!(
+                ![page, folded, text::report(&profile, true), json(&profile).unwrap()]
+                    .concat()
+                    .contains('\x1b')
+            );
+            true
+        });
+    }
+}

@@ -12,6 +12,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 pub const FUTEXD: &str = env!("CARGO_BIN_EXE_futexd");
+pub const WORKLOAD: &str = env!("CARGO_BIN_EXE_futexd-workload");
 /// Long enough for anything that is going to happen at all, in an emulated guest on a busy host.
 pub const PATIENCE: Duration = Duration::from_secs(90);
 pub const NOBODY: u32 = 65534;

@@ -110,7 +110,7 @@ pub fn assert_unloaded() {
 }
 
 pub fn workload(arguments: &str) -> Command {
-    let mut command = Command::new(Path::new(FUTEXD).with_file_name("futexd-workload"));
+    let mut command = Command::new(Path::new(WORKLOAD));
     command.args(arguments.split(' '));
     command
 }

@@ -51,7 +51,7 @@ pub mod in_guest {
 }
 
 fn workload(options: &str, arguments: &str) -> (String, Value) {
-    let program = Path::new(FUTEXD).with_file_name("futexd-workload");
+    let program = Path::new(WORKLOAD);
     let arguments: Vec<&str> = arguments.split(' ').collect();
     let words: Vec<&dyn AsRef<OsStr>> =
         [&program as _].into_iter().chain(arguments.iter().map(|word| word as _)).collect();

@@ -9,7 +9,8 @@ use anyhow::{Context, Result};
 
 use crate::TARGET;
 
-const REMEDY: &str = "run `make setup` in futexd's source folder";
+/// The whole path, since `cargo install` keeps the source where nobody would look.
+const REMEDY: &str = concat!("run `", env!("CARGO_MANIFEST_DIR"), "/../install`");
 
 /// A Rust compiler with `core` for BPF, clang, and `bpf-linker`.
 #[derive(Debug)]
@@ -33,7 +34,7 @@ impl Toolchain {
     /// Looks in the folder that `setup/install` fills, and then on `PATH`.
     pub(crate) fn find(cpu: &'static str) -> Result<Self> {
         println!("cargo::rerun-if-env-changed=FUTEXD_CACHE");
-        let private: PathBuf = cache().join("toolchain");
+        let private: PathBuf = futexd_cache::location()?.join("toolchain");
         let usr: PathBuf = private.join("rustc/usr");
         let rust: Rust = if usr.join("lib/rustlib").join(TARGET).is_dir() {
             Some(Rust::Debian(usr))
@@ -70,14 +71,6 @@ impl Toolchain {
             }
         }
     }
-}
-
-/// The same folder as `futexd vm` and `setup/install` use.
-fn cache() -> PathBuf {
-    let var = |name: &str| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-    var("FUTEXD_CACHE")
-        .or_else(|| var("XDG_CACHE_HOME").map(|dir| dir.join("futexd")))
-        .unwrap_or_else(|| var("HOME").unwrap_or_default().join(".cache/futexd"))
 }
 
 fn nightly_has_source() -> bool {

@@ -11,11 +11,11 @@ mod tool;
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::cache;
 use archive::Archive;
 pub use series::Series;
 
@@ -49,7 +49,8 @@ pub fn cached(series: Series) -> Option<PathBuf> {
 }
 
 fn image_named(name: &str) -> Option<PathBuf> {
-    Some(cache::location().ok()?.join(FOLDER).join(format!("vmlinuz-{name}"))).filter(|image| image.is_file())
+    Some(futexd_cache::location().ok()?.join(FOLDER).join(format!("vmlinuz-{name}")))
+        .filter(|image| image.is_file())
 }
 
 /// The configuration that lies beside `image`, named as in `/boot`.
@@ -67,7 +68,7 @@ fn provide(series: Series, is_patched: bool) -> Result<PathBuf> {
     if let Some(image) = image_named(&name) {
         return Ok(image);
     }
-    let dir: PathBuf = cache::create(FOLDER)?;
+    let dir: PathBuf = futexd_cache::create(FOLDER)?;
     let image: PathBuf = dir.join(format!("vmlinuz-{name}"));
     let lock = File::create(dir.join(format!("lock-{series}"))).with_context(|| {
         format!("cannot write to {}; set FUTEXD_CACHE to a folder that you can write to", dir.display())
@@ -95,7 +96,7 @@ fn fetch(series: Series, is_patched: bool, work: &Path) -> Result<(PathBuf, Opti
     let packages: Vec<String> = archive.packages("linux-")?;
     let source_package: String = format!("linux-source-{series}");
     if let Some(package) = series.newest_image(&packages).filter(|_| !is_patched) {
-        eprintln!("futexd: downloading {package}");
+        let _ = writeln!(std::io::stderr(), "futexd: downloading {package}");
         // Where the image has a package to itself, the configuration is in another, which Debian does
         // not keep for as long.
         let base: String = package.replacen("linux-binary-", "linux-base-", 1);
@@ -107,7 +108,10 @@ fn fetch(series: Series, is_patched: bool, work: &Path) -> Result<(PathBuf, Opti
         ))
     } else if packages.contains(&source_package) {
         source::check_tools()?;
-        eprintln!("futexd: building Linux {series} from {source_package}, which takes minutes");
+        let _ = writeln!(
+            std::io::stderr(),
+            "futexd: building Linux {series} from {source_package}, which takes minutes"
+        );
         source::build(&archive.unpack(&[&source_package])?, &source_package, is_patched)
             .map(|(image, config)| (image, Some(config)))
     } else {

@@ -63,7 +63,7 @@ fn unnamed_journal() -> Result<PathBuf> {
     let name: String = format!("{}.jsonl", plan::digest(command.as_bytes()));
     let is_usable =
         |dir: &PathBuf| std::fs::create_dir_all(dir).is_ok() && tempfile::tempfile_in(dir).is_ok();
-    match futexd_vm::cache::location().ok().map(|cache| cache.join("ab")).filter(is_usable) {
+    match futexd_cache::location().ok().map(|cache| cache.join("ab")).filter(is_usable) {
         Some(dir) => Ok(dir.join(name)),
         // A name in a shared folder must not be one that others can guess, so this one is not found again.
         None => Ok(tempfile::NamedTempFile::with_suffix(name)

@@ -179,6 +179,13 @@ mod tests {
     }
 
     #[test]
+    fn damaged_rules_are_refused_or_understood() {
+        futexd_fuzz::text(SAMPLE.as_bytes(), 3000, |bytes| {
+            parse(bytes).map(|config| config.to_string()).is_ok()
+        });
+    }
+
+    #[test]
     fn the_released_sample_means_the_same_however_it_is_saved() {
         let expected = r#"rule 1: none if comm is "backup-*" or "rsync"
 rule 2: migrate if comm is "memcached"

@@ -29,7 +29,7 @@ use harness::Params;
 
 /// Run one workload, and fail if its result is wrong
 #[derive(Debug, Parser)]
-#[command(version)]
+#[command(name = "futexd-workload", version)]
 struct Cli {
     #[command(subcommand)]
     workload: Workload,
@@ -101,7 +101,8 @@ fn run(workload: &Workload) -> Result<()> {
     Ok(figures.iter().try_for_each(|(name, value)| writeln!(out, "{name} {value}"))?)
 }
 
-fn main() -> ExitCode {
+/// The `main` of `futexd-workload`.
+pub fn main() -> ExitCode {
     match run(&Cli::parse().workload) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -1,4 +1,6 @@
-//! The folder that keeps guest kernels between runs.
+//! The folder that keeps guest kernels, the interposer, unfinished comparisons and the BPF toolchain.
+//!
+//! `setup/install` finds it by the same rule.
 
 use std::path::PathBuf;
 
@@ -10,12 +12,12 @@ pub fn location() -> Result<PathBuf> {
     let dir: PathBuf = var("FUTEXD_CACHE")
         .or_else(|| var("XDG_CACHE_HOME").map(|dir| dir.join("futexd")))
         .or_else(|| var("HOME").map(|dir| dir.join(".cache/futexd")))
-        .context("HOME is not set; set FUTEXD_CACHE to a folder for guest kernels")?;
+        .context("HOME is not set; set FUTEXD_CACHE to a folder of your own")?;
     Ok(std::path::absolute(dir)?)
 }
 
 /// Creates the cache's subfolder `name`, and returns its path.
-pub(crate) fn create(name: &str) -> Result<PathBuf> {
+pub fn create(name: &str) -> Result<PathBuf> {
     let dir: PathBuf = location()?.join(name);
     std::fs::create_dir_all(&dir).with_context(|| {
         format!("cannot create {}; set FUTEXD_CACHE to a folder that you can write to", dir.display())
