@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -47,16 +47,14 @@ impl OutputFile {
     }
 
     fn open(path: &Path) -> io::Result<Self> {
-        let names_descriptor: bool =
-            ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"].iter().any(|dir| path.starts_with(dir));
-        let append = |path: &Path, flags: i32| File::options().append(true).custom_flags(flags).open(path);
-        if names_descriptor {
-            return Ok(Self { path: path.to_owned(), stream: Some(append(path, 0)?) });
-        }
         // A symbolic link stays one, and its target is replaced.
         let (path, old) = destination(path)?;
-        if old.is_some_and(|old| !old.is_file()) {
-            return Ok(Self { stream: Some(append(&path, libc::O_NOFOLLOW)?), path });
+        if names_descriptor(&path) || old.is_some_and(|old| !old.is_file()) {
+            let flags: i32 = if names_descriptor(&path) { 0 } else { libc::O_NOFOLLOW };
+            return Ok(Self {
+                stream: Some(File::options().append(true).custom_flags(flags).open(&path)?),
+                path,
+            });
         }
         let this = Self { path, stream: None };
         this.draft()?;
@@ -82,6 +80,10 @@ impl OutputFile {
     }
 }
 
+fn names_descriptor(path: &Path) -> bool {
+    ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"].iter().any(|dir| path.starts_with(dir))
+}
+
 /// Where `path` leads, and what is there. The kernel's guard against links that were planted in a shared folder
 /// does not cover those that a program follows itself, so this applies the same rule.
 fn destination(path: &Path) -> io::Result<(PathBuf, Option<Metadata>)> {
@@ -92,9 +94,12 @@ fn destination(path: &Path) -> io::Result<(PathBuf, Option<Metadata>)> {
         };
         let folder: Metadata = fs::metadata(dir)?;
         let is_shared: bool = folder.mode() & libc::S_IWOTH != 0;
-        if is_shared && !entry.is_file() && ![geteuid().as_raw(), folder.uid()].contains(&entry.uid()) {
+        if is_shared
+            && (entry.is_symlink() || entry.file_type().is_fifo())
+            && ![geteuid().as_raw(), folder.uid()].contains(&entry.uid())
+        {
             return Err(io::Error::other("another user has put a link or a pipe there"));
-        } else if !entry.is_symlink() {
+        } else if !entry.is_symlink() || names_descriptor(&path) {
             return Ok((path, Some(entry)));
         }
         path = dir.join(fs::read_link(&path)?);

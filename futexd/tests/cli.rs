@@ -97,6 +97,10 @@ fn earlier_statistics_stay_until_the_new_ones_are_complete() {
         (&1.into(), &"none".into(), &Value::Null)
     );
     assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 1);
+
+    let link = dir.path().join("link");
+    std::os::unix::fs::symlink("/dev/stdout", &link).unwrap();
+    assert!(succeeds(futexd("run --policy none --stats").arg(&link).arg("true")).stdout.starts_with(b"{"));
 }
 
 #[test]
