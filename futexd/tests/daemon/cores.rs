@@ -123,7 +123,12 @@ fn a_child_and_a_process_in_a_namespace_get_cores_of_their_own() {
     is_served(parent.pid());
     signal(&parent.0, Signal::SIGUSR2);
     let child = child_of(parent.pid());
-    assert_ne!(is_served(parent.pid()), is_served(child));
+    let [first, second] = [parent.pid(), child]
+        .map(|pid| entry_once(pid, |entry| entry["server_cpu"].is_u64())["server_cpu"].clone());
+    assert_ne!(first, second);
+    // All their threads now share the last CPU, where a lock is too seldom found held to be delegated.
+    set(parent.pid(), "none");
+    assert_eq!(is_served(child), second);
     succeeds(Command::new("kill").arg(child.to_string()));
     parent.finish();
 
