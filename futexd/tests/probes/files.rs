@@ -100,7 +100,9 @@ fn a_full_disk_a_closed_pipe_and_a_vanishing_target_end_cleanly() {
     umount(dir.path()).unwrap();
 
     for arguments in ["top --json --interval 0.1 -- sleep 100", "topo", "doctor", "completions bash"] {
-        let output = futexd(arguments).stdout(std::io::pipe().unwrap().1).output().unwrap();
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let output = futexd(arguments).stdout(writer).output().unwrap();
         assert_eq!((output.status.code(), text(&output.stderr).as_str()), (Some(0), ""), "{arguments}");
     }
 
