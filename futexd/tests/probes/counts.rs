@@ -21,8 +21,10 @@ fn hooks() -> &'static [&'static str] {
 }
 
 fn the_guilty_lock_and_holder_come_first_with_exact_counts() {
+    // The program's own figure includes the way into the kernel and out, which under emulation takes a millisecond.
+    let arguments = if harness::in_guest() { "ledger 100 50000" } else { "ledger 100" };
     for hook in hooks() {
-        let recording = Recording::of(hook, known(), "ledger 100");
+        let recording = Recording::of(hook, known(), arguments);
         let (lock, measured) = (recording.first(), recording.stdout.trim().parse::<u64>().unwrap());
         assert_eq!(
             (&lock["name"], &lock["kind"]),

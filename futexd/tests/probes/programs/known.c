@@ -144,7 +144,7 @@ static void *idle_on_barrier(void *unused) { pthread_barrier_wait(&meeting); ret
 NOINLINE void *idle_on_join(void *thread) { pthread_join(*(pthread_t *)thread, NULL); return NULL; }
 static void *read_catalogue(void *unused) { reader = gettid(); pthread_rwlock_rdlock(&catalogue); return unused; }
 
-static void ledger(int rounds)
+static void ledger(int rounds, int hold_us)
 {
 	static pthread_mutex_t elsewhere;
 	pthread_mutex_t *heap = memcpy(malloc(sizeof(*heap)), &elsewhere, sizeof(*heap));
@@ -166,7 +166,7 @@ static void ledger(int rounds)
 	until_asleep(&reader);
 	pthread_rwlock_unlock(&catalogue);
 	FUTEX(&homemade, FUTEX_WAIT, 0, &briefly);
-	waited = fight(&ledger_lock, rounds, 10000);
+	waited = fight(&ledger_lock, rounds, hold_us);
 
 	pthread_barrier_wait(&meeting);
 	sem_post(&tickets);
@@ -360,7 +360,7 @@ int main(int count, char **arguments)
 
 	alarm(100);
 	if (!strcmp(name, "ledger"))
-		ledger(atoi(arguments[2]));
+		ledger(atoi(arguments[2]), count > 3 ? atoi(arguments[3]) : 10000);
 	else if (!strcmp(name, "preempting"))
 		preempting(atoi(arguments[2]));
 	else if (!strcmp(name, "queue"))
