@@ -69,6 +69,9 @@ fn kill(times: usize) {
         drop(daemon);
         assert_nothing_is_left();
         wait_until("every mask is whole", || programs.iter().all(|program| program.narrowed().is_empty()));
+        if round % 10 == 9 {
+            eprintln!("{} kills", round + 1);
+        }
     }
     start().0.stop();
     programs.into_iter().for_each(Program::finish);

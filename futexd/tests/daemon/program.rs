@@ -55,7 +55,7 @@ impl Program {
     }
 
     pub fn sleeper(uid: u32, name: &str) -> Self {
-        Self::start(command_of(uid, named(name, "/usr/bin/sleep")).arg("600"))
+        Self::start(command_of(uid, named(name, "/usr/bin/sleep")).arg("2700"))
     }
 
     /// A contended program.
