@@ -239,7 +239,7 @@ mod tests {
 
     #[test]
     fn a_damaged_journal_is_refused_or_shown() {
-        futexd_fuzz::text(include_bytes!("../samples/journal-v1.jsonl"), 2000, |bytes| {
+        let shown = futexd_fuzz::text(include_bytes!("../samples/journal-v1.jsonl"), 2000, |bytes| {
             let Ok(journal) = Journal::parse(bytes) else { return false };
             let report = Report::new(&journal);
             let (page, sheet) = (render::page(&report), render::csv(&report).unwrap());
@@ -249,5 +249,6 @@ mod tests {
             );
             true
         });
+        assert!(shown > 0.05, "{shown}");
     }
 }

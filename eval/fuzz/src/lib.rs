@@ -28,8 +28,8 @@ const NUMBERS: [&str; 12] = [
 const TEXTS: [&str; 8] = ["", " ", r"\u001b[2J", "<script>", "=1+1", "{threads}{", r"\u0000", "\u{202e}é([*"];
 const BYTES: &[u8] = b"{}[]\"',:=.9-e\\\n\r\0\xff #";
 
-/// Mutates JSON, TOML or plain text, mostly a number or a string at a time.
-pub fn text(sample: &[u8], rounds: usize, subject: impl FnMut(&[u8]) -> bool) {
+/// Mutates JSON, TOML or plain text, mostly a number or a string at a time. Returns the share that was accepted.
+pub fn text(sample: &[u8], rounds: usize, subject: impl FnMut(&[u8]) -> bool) -> f64 {
     // JSON's keys are passed over.
     static TOKEN: LazyLock<Regex> =
         LazyLock::new(|| Regex::new(r#""\w*":|"([^"\\\n]*)"|([0-9][0-9.]*)"#).expect("it is valid"));
@@ -53,7 +53,7 @@ pub fn text(sample: &[u8], rounds: usize, subject: impl FnMut(&[u8]) -> bool) {
             ),
         }
     };
-    run(whole.as_bytes(), rounds, edit, subject);
+    run(whole.as_bytes(), rounds, edit, subject)
 }
 
 /// Overwrites the fields of a binary file, and so keeps its offsets.
@@ -73,7 +73,7 @@ fn run(
     rounds: usize,
     edit: impl Fn(&mut Rng) -> (Range<usize>, Vec<u8>),
     mut subject: impl FnMut(&[u8]) -> bool,
-) {
+) -> f64 {
     let rounds: usize = rounds * if std::env::var_os("FUTEXD_TEST_SOAK").is_some() { 50 } else { 1 };
     let (mut random, mut accepted) = (Rng::with_seed(8), 0);
     for round in 0..rounds {
@@ -91,4 +91,5 @@ fn run(
         accepted += usize::from(is_accepted);
     }
     assert!((1..rounds).contains(&accepted), "{accepted} of {rounds} inputs were accepted");
+    accepted as f64 / rounds as f64
 }

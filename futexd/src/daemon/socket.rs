@@ -150,11 +150,12 @@ mod tests {
     #[test]
     fn damaged_requests_are_refused_or_understood() {
         for sample in include_str!("../../tests/samples/requests-v1.jsonl").lines() {
-            futexd_fuzz::text(sample.as_bytes(), 3000, |line| {
+            let understood = futexd_fuzz::text(sample.as_bytes(), 3000, |line| {
                 super::parse(line)
                     .inspect_err(|error| assert_eq!(super::refusal(error).lines().count(), 1))
                     .is_ok()
             });
+            assert!((0.005..0.5).contains(&understood), "{understood}");
         }
     }
 }
