@@ -72,7 +72,6 @@ pub struct Outcome {
 pub struct Pilot {
     scope: Scope,
     kin: Kin,
-    has_own_guardian: bool,
     page: SharedPage,
     census: Census,
     subjects: BTreeMap<u32, Subject>,
@@ -91,7 +90,7 @@ pub struct Pilot {
 impl Pilot {
     /// For all that descends from this process. Each reading is written to `log`.
     pub fn of_descendants(page: SharedPage, scope: Scope, log: Option<File>) -> Self {
-        Self { has_own_guardian: true, log, ..Self::new(page, scope, Kin::Descendants) }
+        Self { log, ..Self::new(page, scope, Kin::Descendants) }
     }
 
     /// For one process. If the caller is killed, the caller's guardian must free its threads.
@@ -103,7 +102,6 @@ impl Pilot {
         Self {
             scope,
             kin,
-            has_own_guardian: false,
             census: Census::new(page.clone(), kin),
             page,
             subjects: BTreeMap::new(),
@@ -229,7 +227,7 @@ impl Pilot {
         let machine: Topology = Topology::read().unwrap_or_else(|_| Topology::flat(&allowed));
         self.page.round_trip.store(machine.within(&allowed).span().round_trip(), Relaxed);
         let gatherer = Gatherer::new(self.page.clone(), machine.clone());
-        self.gatherer = if self.has_own_guardian { gatherer.guarded() } else { Ok(gatherer) }
+        self.gatherer = if self.kin == Kin::Descendants { gatherer.guarded() } else { Ok(gatherer) }
             .inspect_err(|error| {
                 say(format_args!("cannot gather threads: {error}; raise the limit on processes"))
             })
