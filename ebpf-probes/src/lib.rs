@@ -26,7 +26,7 @@ use std::path::PathBuf;
 
 pub use gauge::Gauge;
 pub use session::Session;
-pub use stacks::{Names, hush_contained_panics};
+pub use stacks::Names;
 pub use text::{Escaped, Nanos, Text};
 
 /// Whose waits are traced. futexd's own never are.

@@ -4,11 +4,12 @@
 //! take seconds for a large binary, so it happens later, from files that are held open.
 
 mod collector;
-mod contain;
 mod module;
 mod names;
 mod process;
+mod reader;
 mod symbols;
+mod tables;
 mod untrusted;
 
 use std::hash::{Hash, Hasher};
@@ -17,7 +18,6 @@ use std::sync::Arc;
 use futexd_probe_abi::Sample;
 
 pub use collector::Collector;
-pub use contain::hush_contained_panics;
 pub use module::Module;
 pub use names::Names;
 pub use symbols::{Symbol, Symbols};

@@ -9,7 +9,8 @@ use std::sync::Arc;
 use framehop::ExplicitModuleSectionInfo;
 use object::{Object, ObjectSection, ObjectSegment, ReadCache};
 
-use super::untrusted::{Charge, open_regular};
+use super::tables::{self, Table};
+use super::untrusted::{Charge, is_trusted, open_regular};
 use crate::Text;
 
 /// The largest unwind table that is read. A browser's is a tenth of this.
@@ -25,8 +26,8 @@ pub struct Module {
     pub symbols: File,
     /// The addresses of its segments, with any `.bss`.
     extent: Range<u64>,
-    eh_frame: Option<(Range<u64>, Bytes)>,
-    eh_frame_hdr: Option<(Range<u64>, Bytes)>,
+    eh_frame: Option<Table>,
+    eh_frame_hdr: Option<Table>,
     _charges: Vec<Charge>,
 }
 
@@ -47,6 +48,9 @@ impl Module {
             file.read_exact_at(&mut bytes, offset).ok()?;
             Some((span(section.address(), size), Bytes::from(bytes)))
         };
+        let eh_frame_hdr: Option<Table> = table(".eh_frame_hdr");
+        let eh_frame: Option<Table> = table(".eh_frame")
+            .filter(|eh_frame| is_trusted(&file) || tables::always_end(eh_frame, eh_frame_hdr.as_ref()));
         let debug_file: Option<File> =
             elf.build_id().ok().flatten().and_then(<[u8]>::split_first).and_then(|(first, rest)| {
                 let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
@@ -60,8 +64,8 @@ impl Module {
                 .segments()
                 .map(|segment| span(segment.address(), segment.size()))
                 .reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))?,
-            eh_frame: table(".eh_frame"),
-            eh_frame_hdr: table(".eh_frame_hdr"),
+            eh_frame,
+            eh_frame_hdr,
             symbols: debug_file.or_else(|| file.try_clone().ok())?,
             _charges: charges,
         })
@@ -98,6 +102,7 @@ fn span(start: u64, size: u64) -> Range<u64> {
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::PermissionsExt;
     use std::process::Command;
 
     use framehop::Unwinder;
@@ -105,6 +110,31 @@ mod tests {
     use object::ObjectSymbol;
 
     use super::*;
+
+    fn as_another_users(path: &std::path::Path) -> Module {
+        std::fs::set_permissions(path, std::fs::Permissions::from_mode(0o666)).unwrap();
+        Module::read(File::open(path).unwrap(), "".into(), &[]).unwrap()
+    }
+
+    #[test]
+    fn another_users_tables_are_used_unless_they_can_loop() {
+        let dir = tempfile::tempdir().unwrap();
+        // DW_CFA_def_cfa_expression with rsp + 8, a jump to itself, and a loop that pushes.
+        for (escape, is_used) in
+            [("2,0x77,8", true), ("3,0x2f,0xfd,0xff", false), ("4,0x30,0x2f,0xfc,0xff", false)]
+        {
+            let source = format!("f: .cfi_startproc\n.cfi_escape 0x0f,{escape}\nret\n.cfi_endproc\n");
+            std::fs::write(dir.path().join("a.s"), source).unwrap();
+            let built = Command::new("cc").args(["-shared", "-nostdlib", "a.s"]).current_dir(&dir).status();
+            assert!(built.unwrap().success());
+            assert_eq!(as_another_users(&dir.path().join("a.out")).eh_frame.is_some(), is_used, "{escape}");
+        }
+        for real in [std::env::current_exe().unwrap(), "/lib/x86_64-linux-gnu/libc.so.6".into()] {
+            let copy = dir.path().join("copy");
+            std::fs::copy(&real, &copy).unwrap();
+            assert!(as_another_users(&copy).eh_frame.is_some(), "{real:?}");
+        }
+    }
 
     #[test]
     fn damaged_unwind_tables_give_a_frame_or_none() {
@@ -122,9 +152,7 @@ mod tests {
         futexd_fuzz::binary(&sound[start as usize..(last + size) as usize], 3000, |tables| {
             file.write_all_at(tables, start).unwrap();
             let mut unwinder = UnwinderX86_64::<Bytes>::new();
-            unwinder.add_module(
-                Module::read(file.try_clone().unwrap(), "".into(), &[]).unwrap().unwind_tables(0),
-            );
+            unwinder.add_module(as_another_users(&path).unwind_tables(0));
             let (mut registers, mut cache) = (UnwindRegsX86_64::new(ip, 0x7000, 0x7100), CacheX86_64::new());
             let address = framehop::FrameAddress::from_instruction_pointer(ip);
             unwinder.unwind_frame(address, &mut registers, &mut cache, &mut |at| Ok(at)) == Ok(Some(0x7108))

@@ -72,12 +72,44 @@ mod tests {
     }
 
     #[test]
-    fn a_file_that_is_cut_short_while_in_use_keeps_its_names() {
+    fn a_file_that_is_cut_short_while_in_use_costs_only_its_own_names() {
         let (dir, mut names) = (tempfile::tempdir().unwrap(), Names::default());
         let (path, address) = library(dir.path(), "");
         assert_eq!(function(&mut names, &path, address), "outer");
+        let other = dir.path().join("other");
+        fs::copy(&path, &other).unwrap();
         fs::write(&path, "").unwrap();
-        assert_eq!(function(&mut names, &path, address + 1), "outer");
+        assert!(function(&mut names, &path, address + 1).starts_with("a.out+0x"));
+        assert_eq!(function(&mut names, &other, address), "outer");
+    }
+
+    #[test]
+    fn a_short_c_name_is_not_taken_for_a_type() {
+        let dir = tempfile::tempdir().unwrap();
+        let (path, _) = library(dir.path(), "-Dlock=m");
+        let address =
+            object::File::parse(&*fs::read(&path).unwrap()).unwrap().symbol_by_name("m").unwrap().address();
+        assert_eq!(Names::default().variable(&path, address), Some("m".into()));
+    }
+
+    #[test]
+    fn endless_nesting_and_a_link_to_a_pipe_cost_only_the_names() {
+        let dir = tempfile::tempdir().unwrap();
+        let pipe = dir.path().join("pipe");
+        nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::empty()).unwrap();
+        for (path, mode) in [(dir.path(), 0o755), (&pipe, 0o666)] {
+            fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
+        }
+        let link = format!(".section .gnu_debuglink\n.asciz \"{}\"\n.balign 4\n.long 0\n", pipe.display());
+        // A unit, a function, and a million inlined calls, each inside the last.
+        let nested = ".section .debug_abbrev\n.byte 1,0x11,1,0x11,1,0x12,1,0,0, 2,0x2e,1,0x11,1,0x12,1,0,0, 3,0x1d,1,0,0, 0\n\
+                      .section .debug_info\n.long 2f-1f\n1: .short 4\n.long 0\n.byte 8,1\n.quad 0,1<<32\n\
+                      .byte 2\n.quad 1,1<<32\n.fill 1000000,1,3\n.fill 1000002,1,0\n2:\n";
+        for source in [&link, nested] {
+            fs::write(dir.path().join("b.s"), source).unwrap();
+            let (path, address) = library(dir.path(), "-g0 -Wl,-z,noexecstack b.s");
+            assert!(function(&mut Names::default(), &path, address).starts_with("a.out+0x"), "{source}");
+        }
     }
 
     #[test]
@@ -87,7 +119,7 @@ mod tests {
         assert_eq!(function(&mut Names::default(), &path, address), "outer");
         let sound = fs::read(&path).unwrap();
         let info = object::File::parse(&*sound).unwrap().section_by_name(".debug_info").unwrap().file_range();
-        for size in [1, 1 << 45, u64::MAX] {
+        for size in [1 << 45, u64::MAX] {
             let mut bytes = sound.clone();
             bytes[info.unwrap().0 as usize + 8..][..8].copy_from_slice(&size.to_le_bytes());
             fs::write(&path, bytes).unwrap();

@@ -3,11 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use blazesym::symbolize::source::{Elf, Source};
-use blazesym::symbolize::{CodeInfo, Input, Sym, Symbolizer};
-
-use super::contain::contain;
-use super::untrusted::{Snapshot, path_of};
+use super::reader::{Found, Name, Reader};
 use super::{Address, Module};
 use crate::Text;
 use crate::profile::Frame;
@@ -26,34 +22,16 @@ pub struct Symbol {
 
 struct Known {
     module: Arc<Module>,
-    /// `None` if it has proved unfit.
-    source: Option<Source<'static>>,
-    /// blazesym knows it by descriptor number, so it must stay open for as long as that does.
-    _snapshot: Option<Snapshot>,
-}
-
-impl Known {
-    fn new(module: &Arc<Module>) -> Self {
-        let snapshot: Option<Snapshot> = Snapshot::of(&module.symbols);
-        let source = snapshot.as_ref().map(|snapshot| Source::Elf(Elf::new(path_of(&snapshot.file))));
-        Self { module: module.clone(), source, _snapshot: snapshot }
-    }
+    /// Whether it has ended a reader.
+    is_unfit: bool,
 }
 
 /// A cache of debug information.
+#[derive(Default)]
 pub struct Symbols {
-    symbolizer: Symbolizer,
+    reader: Option<Reader>,
     modules: Vec<Known>,
     frames: HashMap<Address, Vec<Frame>>,
-}
-
-impl Default for Symbols {
-    fn default() -> Self {
-        // The debug file has been chosen already.
-        let symbolizer =
-            Symbolizer::builder().enable_auto_reload(false).set_debug_dirs(Some::<[&str; 0]>([])).build();
-        Self { symbolizer, modules: Vec::new(), frames: HashMap::new() }
-    }
 }
 
 impl Symbols {
@@ -63,20 +41,17 @@ impl Symbols {
             return frames.clone();
         }
         let module: Option<Text> = address.module.as_ref().map(|module| module.name.clone());
-        let frame = |name: &str, code: Option<&CodeInfo<'_>>| Frame {
+        let frame = |Name { name, file, line }| Frame {
             function: name.into(),
-            file: code.map(|code| code.to_path().to_string_lossy().into()),
-            line: code.and_then(|code| code.line),
+            file: file.map(Text::from),
+            line,
             module: module.clone(),
         };
+        let nameless = |name: String| vec![frame(Name { name, file: None, line: None })];
         let frames: Vec<Frame> = match (self.look_up(address), &module) {
-            (Some(symbol), _) => {
-                (symbol.inlined.iter().rev().map(|inlined| frame(&inlined.name, inlined.code_info.as_ref())))
-                    .chain([frame(&symbol.name, symbol.code_info.as_deref())])
-                    .collect()
-            }
-            (None, Some(module)) => vec![frame(&format!("{module}+{:#x}", address.value), None)],
-            (None, None) => vec![frame("[unknown code]", None)],
+            (Some(found), _) => found.inlined.into_iter().chain([found.symbol]).map(frame).collect(),
+            (None, Some(module)) => nameless(format!("{module}+{:#x}", address.value)),
+            (None, None) => nameless("[unknown code]".to_owned()),
         };
         self.frames.insert(address.clone(), frames.clone());
         frames
@@ -84,30 +59,30 @@ impl Symbols {
 
     /// The variable that a data address lies in.
     pub fn variable(&mut self, address: &Address) -> Option<Symbol> {
-        self.look_up(address).map(|symbol| Symbol {
-            name: (&*symbol.name).into(),
-            offset: symbol.offset,
-            size: symbol.size,
-        })
+        let Found { symbol, offset, size, .. } = self.look_up(address)?;
+        Some(Symbol { name: symbol.name.into(), offset, size })
     }
 
-    fn look_up(&mut self, address: &Address) -> Option<Sym<'_>> {
+    fn look_up(&mut self, address: &Address) -> Option<Found> {
         let module: &Arc<Module> = address.module.as_ref()?;
         if self.modules.len() >= MAX_MODULES || self.frames.len() >= MAX_ADDRESSES {
             *self = Self::default();
         }
-        let source: &mut Option<Source<'static>> =
-            match self.modules.iter().position(|known| Arc::ptr_eq(&known.module, module)) {
-                Some(index) => &mut self.modules[index].source,
-                None => &mut self.modules.push_mut(Known::new(module)).source,
-            };
-        let (symbolizer, input) = (&self.symbolizer, Input::VirtOffset(address.value));
-        let Some(found) = contain(|| symbolizer.symbolize_single(source.as_ref()?, input).ok()) else {
-            *source = None;
+        let known: Option<usize> = self.modules.iter().position(|known| Arc::ptr_eq(&known.module, module));
+        let number: usize = known.unwrap_or_else(|| {
+            self.modules.push(Known { module: module.clone(), is_unfit: false });
+            self.modules.len() - 1
+        });
+        if self.modules[number].is_unfit {
+            return None;
+        }
+        let mut reader: Reader = self.reader.take().or_else(|| Reader::start().ok())?;
+        let Ok(found) = reader.look_up(number, &module.symbols, address.value) else {
+            self.modules[number].is_unfit = true;
             return None;
         };
-        let symbol: Sym<'_> = found?.into_sym()?;
+        self.reader = Some(reader);
         // A symbol of no size is only the nearest one before the address, which in a stripped file is far off.
-        symbol.size.is_none_or(|size| symbol.offset < size).then_some(symbol)
+        found.filter(|found| found.size.is_none_or(|size| found.offset < size))
     }
 }

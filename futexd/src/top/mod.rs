@@ -46,7 +46,6 @@ impl Screen {
         // This also makes a panic on any thread restore the terminal before its message is printed.
         let terminal: DefaultTerminal =
             ratatui::try_init().context("cannot set up the terminal; use --batch")?;
-        futexd_probes::hush_contained_panics();
         let (profiles, receiver) = channel::<Profile>();
         let thread = std::thread::spawn(move || {
             let _farewell = Farewell;

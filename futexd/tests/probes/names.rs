@@ -11,6 +11,7 @@ crate::tests![
     stacks_are_whole_without_frame_pointers_and_have_lines,
     a_stripped_program_gets_offsets_or_its_debug_file,
     cpp_is_demangled,
+    another_users_program_has_its_stacks_and_lines,
     a_target_in_its_own_namespaces_gets_its_own_symbols,
     futexd_works_inside_a_pid_namespace,
     ten_thousand_threads_and_a_million_futexes_fit_in_150_mb,
@@ -90,6 +91,16 @@ fn cpp_is_demangled() {
     assert_eq!(recording.first()["name"], "bank::vault");
     let holder = caller(&recording.first()["holder_stacks"][0])["function"].as_str().unwrap();
     assert!(holder.contains("bank::deposit<int>"), "{}", recording.report(""));
+}
+
+fn another_users_program_has_its_stacks_and_lines() {
+    let dir = tempfile::tempdir().unwrap();
+    let theirs = dir.path().join("theirs");
+    succeeds(Command::new("install").args(["-m700", "-o", &NOBODY.to_string()]).arg(known()).arg(&theirs));
+    let recording = Recording::of("", &theirs, "ledger 10");
+    let holder = &recording.first()["holder_stacks"][0];
+    assert!(functions(holder).ends_with(&["_start"]), "{holder}");
+    assert!(caller(holder)["file"].as_str().unwrap().ends_with("known.c"));
 }
 
 fn a_target_in_its_own_namespaces_gets_its_own_symbols() {
