@@ -18,13 +18,19 @@ const DEADLOCK_NS: u64 = 500_000_000;
 
 struct Wait {
     sample: Sample,
+    /// When it is counted from.
+    from: u64,
     age: u64,
     trace: Option<Rc<Trace>>,
 }
 
-/// The blocked threads at the last look, by thread ID.
+/// The blocked threads at the last look.
 #[derive(Default)]
-pub struct Watch(HashMap<u32, Wait>);
+pub struct Watch {
+    /// By thread ID.
+    waits: HashMap<u32, Wait>,
+    has_looked: bool,
+}
 
 impl Watch {
     /// Writes the blocked threads `samples` into `ledger`. The session began at `start`.
@@ -36,17 +42,21 @@ impl Watch {
         start: u64,
         now: u64,
     ) {
-        let mut previous: HashMap<u32, Wait> = std::mem::take(&mut self.0);
+        let mut previous: HashMap<u32, Wait> = std::mem::take(&mut self.waits);
+        // A wait with no start that the first look did not show cannot be older than the probes.
+        let unseen_start: u64 = if std::mem::replace(&mut self.has_looked, true) { now } else { start };
         for sample in samples {
             let same = |wait: &Wait| (wait.sample.key, wait.sample.time) == (sample.key, sample.time);
             let known: Option<Wait> =
                 if previous.get(&sample.tid).is_some_and(same) { previous.remove(&sample.tid) } else { None };
-            let age: u64 = now.saturating_sub(sample.time.max(start));
+            let began: u64 = if sample.time == 0 { unseen_start } else { sample.time.max(start) };
+            let from: u64 = known.as_ref().map_or(began, |wait| wait.from);
+            let age: u64 = now.saturating_sub(from);
             let trace: Option<Rc<Trace>> = known.and_then(|wait| wait.trace).or_else(|| {
                 let settled: bool = sample.time == 0 || age >= SETTLED_NS;
                 Some(ledger.name(settled.then(|| collector.unwind_blocked(sample))??))
             });
-            self.0.insert(sample.tid, Wait { sample, age, trace });
+            self.waits.insert(sample.tid, Wait { sample, from, age, trace });
         }
 
         // The probes missed the start of these waits, so they will not count their end.
@@ -57,7 +67,7 @@ impl Watch {
         }
 
         ledger.entries.values_mut().for_each(|entry| entry.blocked = None);
-        for wait in self.0.values() {
+        for wait in self.waits.values() {
             let blocked: &mut Blocked =
                 ledger.entries.entry(wait.sample.key).or_default().blocked.get_or_insert_default();
             blocked.count += 1;
@@ -76,16 +86,12 @@ impl Watch {
     /// Asks each glibc mutex that has been waited on for long who owns it, and follows the chain.
     fn find_owners(&self, ledger: &mut Ledger) {
         let is_glibc_mutex = |trace: &Trace| {
-            trace.class.kind == Kind::Mutex
-                && trace.frames[..trace.class.library_frames]
-                    .iter()
-                    .any(|frame| frame.function.contains("pthread_"))
-                && !trace.class.per_thread
+            trace.class.kind == Kind::Mutex && trace.is_in_pthreads() && !trace.class.per_thread
         };
         let by_own_id: HashMap<(Image, u32), &Wait> =
-            self.0.values().map(|wait| ((wait.sample.image, wait.sample.own_tid), wait)).collect();
+            self.waits.values().map(|wait| ((wait.sample.image, wait.sample.own_tid), wait)).collect();
         let stuck = self
-            .0
+            .waits
             .values()
             .filter(|wait| wait.age >= DEADLOCK_NS && wait.trace.as_deref().is_some_and(is_glibc_mutex));
         // For each lock, its owner's ID and, if that is blocked, its wait.

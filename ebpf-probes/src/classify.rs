@@ -152,8 +152,8 @@ pub fn classify(frames: &[Frame], operation: Option<Operation>) -> Class {
             _ if call.is_plain_wait() => Unknown,
             0 => Semaphore,
             2 if call.is_private() => Mutex,
-            // The word holds the ID of the thread that is waited for.
-            3.. if !call.is_private() => Join,
+            // The word holds the ID of the thread that is waited for, or in newer glibc its state.
+            2.. if !call.is_private() => Join,
             _ => Unknown,
         };
     }

@@ -25,6 +25,13 @@ pub struct Trace {
     pub class: Class,
 }
 
+impl Trace {
+    /// Whether the wait is inside one of the C library's primitives.
+    pub fn is_in_pthreads(&self) -> bool {
+        self.frames[..self.class.library_frames].iter().any(|frame| frame.function.contains("pthread_"))
+    }
+}
+
 /// The sampled time of one stack on one futex.
 #[derive(Debug, Clone)]
 pub struct Share {

@@ -13,7 +13,7 @@ pub struct Profile {
     pub subject: Text,
     /// The kernel's release.
     pub kernel: Text,
-    /// `fentry` or `tracepoint`.
+    /// `fentry`, `tracepoint` or `scheduler`.
     pub hook: Text,
     /// The time covered.
     pub duration_ns: u64,
@@ -242,6 +242,6 @@ pub struct Advice {
     /// The figures that it rests on.
     pub evidence: String,
     /// What a model predicts. It depends on the reader's machine, so it is never read from a recording.
-    #[serde(skip_deserializing, skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub prediction: Option<String>,
 }

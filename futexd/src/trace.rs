@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitStatus};
+use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
@@ -22,6 +23,9 @@ use crate::signals::Signals;
 
 /// How long a command gets to end after SIGTERM, before futexd leaves it be.
 const GRACE: Duration = Duration::from_secs(2);
+/// The same for the reader of futexd's output.
+const READERS_GRACE: Duration = Duration::from_secs(1);
+const STOPS: [Signal; 4] = [Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM, Signal::SIGHUP];
 
 /// What to trace. With no choice, it is the whole machine.
 #[derive(Debug, clap::Args)]
@@ -80,6 +84,25 @@ impl End {
     }
 }
 
+/// Runs `write`, and returns whether to go on. A trace blocks signals, so this is what lets one end a write to
+/// a stalled reader. `is_stopping` says that one has come already.
+pub fn write_until_stopped(
+    mut is_stopping: bool,
+    write: impl FnOnce() -> Result<bool> + Send + 'static,
+) -> Result<bool> {
+    let (done, result) = channel::<Result<bool>>();
+    std::thread::Builder::new().spawn(move || done.send(write()))?;
+    loop {
+        match result.recv_timeout(READERS_GRACE) {
+            Ok(goes_on) => return Ok(goes_on? && !is_stopping),
+            Err(RecvTimeoutError::Timeout) if !is_stopping => {
+                is_stopping = Signals::catch(&SigSet::from_iter(STOPS))?.next(Duration::ZERO)?.is_some();
+            }
+            Err(_) => return Ok(false),
+        }
+    }
+}
+
 /// The probes, and the subject that they follow.
 pub struct Trace {
     session: Session,
@@ -116,13 +139,7 @@ impl Trace {
             HookChoice::Tracepoint => Hook::Tracepoint,
             HookChoice::Scheduler => Hook::Scheduler,
         });
-        let signals = Signals::catch(&SigSet::from_iter([
-            Signal::SIGINT,
-            Signal::SIGQUIT,
-            Signal::SIGTERM,
-            Signal::SIGHUP,
-            Signal::SIGCHLD,
-        ]))?;
+        let signals = Signals::catch(&(SigSet::from_iter(STOPS) | Signal::SIGCHLD))?;
         let files = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE)?;
         let session = Session::start(&Options { scope, subject, hook, debug_dir: args.debug_dir })?;
 

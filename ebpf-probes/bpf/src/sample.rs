@@ -90,10 +90,13 @@ pub fn copy_stack(task: Task, thread: &Thread, key: &Key, role: u32, time: u64) 
 /// Writes `task` to the iterator's `file`, if it is traced and asleep in a futex wait.
 #[inline(always)]
 pub fn list_if_blocked(file: *mut c_void, task: Task) {
-    // Only a sleeping task's registers are sure to be those of the call that it is in.
-    if task.is_asleep()
+    // Only a sleeping task's registers are sure to be those of the call that it is in. A stopped one has left it.
+    if task.sleeps_interruptibly()
         && let Some(Call::Wait { address }) = task.regs().read().futex_call()
         && let Some(thread) = Thread::of(task).filter(|thread| thread.is_traced())
+        // With no start, a wait is older than the probes, unless they have seen this thread wait. Then it is about
+        // to leave its CPU.
+        && (thread.since != 0 || thread.announced == 0)
     {
         let key = if thread.since == 0 { Key { image: thread.image, address } } else { thread.key() };
         let sample: Sample = describe(task, thread, key, Sample::BLOCKED, thread.since);

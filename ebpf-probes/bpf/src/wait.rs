@@ -68,6 +68,8 @@ pub fn catch_up(thread: &mut Thread) {
 pub fn begin(regs: Regs) -> Option<(&'static mut Thread, Option<&'static mut Stats>)> {
     let registers: Registers = regs.read();
     let Some(Call::Wait { address }) = registers.futex_call() else { return None };
+    // Later, the verifier would have to check `Thread::of` once for each kind of call.
+    let address: u64 = futex_address(&registers, address, 0);
     let task = Task::current();
     let Some(thread) = Thread::of(task) else {
         drop_wait();
@@ -80,7 +82,7 @@ pub fn begin(regs: Regs) -> Option<(&'static mut Thread, Option<&'static mut Sta
         // Two hooks overlap while one replaces the other, and a wait may have lost its end to that.
         leave(thread, maps::lock(&thread.key()));
     }
-    thread.address = futex_address(&registers, address, 0);
+    thread.address = address;
     thread.switched = 0;
     if thread.announced == 0 {
         thread.announced = 1;

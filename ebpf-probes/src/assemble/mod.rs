@@ -163,9 +163,14 @@ fn identify(part: &Part<'_>) -> (Kind, Identity) {
     // Python's events and queues give each waiter a semaphore of its own. Threads queue only on a lock.
     let is_queued_on =
         || entry.stats().any(|stats| stats.peak_waiters > 1 && stats.waits > 2 * stats.peak_waiters);
-    let kind: Kind =
-        if class.label == Some(PYTHON_LOCK) && is_queued_on() { Kind::Mutex } else { class.kind };
-    let mask: u64 = if matches!(kind, Kind::Condvar | Kind::Rwlock) { !7 } else { !0 };
+    // In a stripped libc, a timed wait for a process-shared mutex looks like a join.
+    let is_mutex: bool = (class.label == Some(PYTHON_LOCK) && is_queued_on())
+        || (class.kind == Kind::Join && entry.shared.is_some());
+    let kind: Kind = if is_mutex { Kind::Mutex } else { class.kind };
+    // These wait on either of two neighbouring words. Rust's condition variable is a single word.
+    let has_two_words: bool = kind == Kind::Rwlock
+        || (kind == Kind::Condvar && best_trace(entry).is_some_and(Trace::is_in_pthreads));
+    let mask: u64 = if has_two_words { !7 } else { !0 };
     match entry.shared {
         Some(place) => (kind, Identity::Shared(FileOffset { offset: place.offset & mask, ..place })),
         None => (kind, Identity::Address(Key { address: key.address & mask, ..key })),

@@ -75,21 +75,30 @@ fn functions(ebpf: &mut Ebpf, btf: &Btf) -> Result<Vec<FdLink>> {
     let exists = |name: &&str| {
         *name == WAIT_FUNCTIONS[0] || btf.id_by_type_name_kind(name, aya_obj::btf::BtfKind::Func).is_ok()
     };
+    // Each attachment is slow, and nearly all calls are to the first function. It comes last, because attaching
+    // to a function makes the calls that sleep in it skip their end.
+    let functions =
+        WAIT_FUNCTIONS.into_iter().rev().filter(exists).chain(repeat_n(WAIT_FUNCTIONS[0], copies(5) - 1));
     let mut links: Vec<FdLink> = Vec::new();
-    // Each attachment is slow, and nearly all calls are to the first.
-    for function in
-        WAIT_FUNCTIONS.into_iter().filter(exists).chain(repeat_n(WAIT_FUNCTIONS[0], copies(5) - 1))
-    {
+    for function in functions.clone() {
         links.push(link!(FExit, ebpf, "function_exit", function, btf));
+    }
+    for function in functions {
         links.push(link!(FEntry, ebpf, "function_enter", function, btf));
     }
     Ok(links)
 }
 
+/// How many programs see each system call under the tracepoint hook.
+pub fn tracepoint_copies() -> usize {
+    copies(7)
+}
+
 fn tracepoints(ebpf: &mut Ebpf, btf: &Btf) -> Result<Vec<FdLink>> {
     let programs = [("syscall_exit", "sys_exit"), ("syscall_enter", "sys_enter")];
     let mut links: Vec<FdLink> = Vec::new();
-    for (name, tracepoint) in programs.into_iter().flat_map(|program| repeat_n(program, copies(7))) {
+    for (name, tracepoint) in programs.into_iter().flat_map(|program| repeat_n(program, tracepoint_copies()))
+    {
         links.push(link!(BtfTracePoint, ebpf, name, tracepoint, btf));
     }
     Ok(links)

@@ -137,7 +137,8 @@ impl Probes {
     }
 
     fn other_calls(&self) -> Result<Vec<u64>> {
-        Ok(self.totals.get(&0, 0)?.iter().map(|totals| totals.0.other_calls).collect())
+        let copies = attach::tracepoint_copies() as u64;
+        Ok(self.totals.get(&0, 0)?.iter().map(|totals| totals.0.other_calls / copies).collect())
     }
 
     /// Every futex in the table. Counts go on changing while they are read.

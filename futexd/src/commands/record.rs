@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use futexd_probes::{Nanos, recording};
 
 use crate::output::{OutputFile, say};
@@ -38,7 +38,18 @@ pub fn main(args: Args) -> Result<u8> {
         }
         Ok(ControlFlow::Continue(()))
     })?;
-    file.write(&recording::encode(&profile)?)?;
+    let contents: Vec<u8> = recording::encode(&profile)?;
+    if file.is_replaceable() {
+        file.write(&contents)?;
+    } else {
+        // A pipe's reader gets as long as it needs, or until a further signal.
+        let is_whole: bool = trace::write_until_stopped(false, move || file.write(&contents).map(|()| true))?;
+        ensure!(
+            is_whole,
+            "stopped while the reader of {:?} was stalled; record to a file instead",
+            args.output
+        );
+    }
     say(format_args!(
         "recorded {} locks and {} idle waits over {} in {:?}",
         profile.locks.len(),

@@ -52,13 +52,15 @@ fn batch(args: Args) -> Result<End> {
         command.stdout(io::stderr());
         Ok(())
     })?;
-    let show = |profile: &Profile| {
-        print(if args.json { report::json(profile)? } else { text::table(profile, args.idle) + "\n" })
+    let show = |profile: &Profile, is_stopping: bool| {
+        let text: String =
+            if args.json { report::json(profile)? } else { text::table(profile, args.idle) + "\n" };
+        trace::write_until_stopped(is_stopping, || print(text))
     };
     let (last, end) = trace.follow(args.interval, args.interval, |profile| {
-        Ok(if show(&profile)? { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+        Ok(if show(&profile, false)? { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
     })?;
-    show(&last)?;
+    show(&last, matches!(end, End::Stopped))?;
     Ok(end)
 }
 

@@ -130,3 +130,15 @@ fn a_deadlock_shows_while_it_lasts() {
         assert_eq!(caller(&lock["holder_stacks"][0])["function"], holder);
     }
 }
+
+pub mod on_host {
+    use super::*;
+
+    crate::tests![a_stopped_thread_is_not_waiting];
+
+    fn a_stopped_thread_is_not_waiting() {
+        let recording = Recording::of("", known(), "stopped");
+        let waited = number(&recording.find("mutex", "ledger_lock")["wait_ns"]);
+        assert!(waited < 250_000_000, "{}", recording.report(""));
+    }
+}

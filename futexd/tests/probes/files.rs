@@ -19,6 +19,7 @@ crate::tests![
     the_commands_status_is_passed_on,
     bad_input_gets_one_line_and_loses_nothing,
     a_full_disk_a_closed_pipe_and_a_vanishing_target_end_cleanly,
+    a_stalled_reader_does_not_keep_it_from_stopping,
     root_follows_no_link_that_another_user_has_planted,
     batch_output_leaves_standard_output_to_the_figures,
     folded_stacks_add_up,
@@ -115,6 +116,22 @@ fn a_full_disk_a_closed_pipe_and_a_vanishing_target_end_cleanly() {
         let said = text(&output.stderr);
         assert!(output.status.success() || said.lines().count() == 1 && said.contains("process"), "{said}");
     }
+}
+
+fn a_stalled_reader_does_not_keep_it_from_stopping() {
+    let (_reader, writer) = std::io::pipe().unwrap();
+    nix::fcntl::fcntl(&writer, nix::fcntl::FcntlArg::F_SETPIPE_SZ(4096)).unwrap();
+    let mut top = futexd("top --json --interval 0.05 -- sleep 100").stdout(writer).spawn().unwrap();
+    let waits_in = |task: fs::DirEntry| fs::read_to_string(task.path().join("wchan")).unwrap_or_default();
+    wait_until("the pipe is full", || {
+        fs::read_dir(format!("/proc/{}/task", top.id()))
+            .unwrap()
+            .flatten()
+            .any(|task| waits_in(task).contains("pipe_write"))
+    });
+    signal(&top, Signal::SIGTERM);
+    wait_until("it ends", || top.try_wait().unwrap().is_some());
+    assert!(top.wait().unwrap().success());
 }
 
 fn root_follows_no_link_that_another_user_has_planted() {

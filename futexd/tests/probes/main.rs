@@ -35,7 +35,7 @@ fn main() {
     }
     record::known();
     harness::main(
-        &[counts::TESTS, names::TESTS, runtimes::TESTS, files::TESTS, screen::TESTS],
+        &[counts::TESTS, counts::on_host::TESTS, names::TESTS, runtimes::TESTS, files::TESTS, screen::TESTS],
         &SHAPES,
         || {},
     );

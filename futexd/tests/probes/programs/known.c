@@ -354,6 +354,26 @@ static void flood(int threads, size_t futexes)
 	pthread_join(toucher, NULL);
 }
 
+/* A child is stopped for a second, in the middle of a wait of 20 ms. */
+static void stopped(void)
+{
+	pid_t child = fork();
+
+	if (!child) {
+		pthread_mutex_lock(&ledger_lock);
+		pthread_t waiter = start((void *)pthread_mutex_lock, &ledger_lock);
+		usleep(20000);
+		raise(SIGSTOP);
+		pthread_mutex_unlock(&ledger_lock);
+		pthread_join(waiter, NULL);
+		_exit(0);
+	}
+	waitpid(child, NULL, WUNTRACED);
+	sleep(1);
+	kill(child, SIGCONT);
+	waitpid(child, NULL, 0);
+}
+
 int main(int count, char **arguments)
 {
 	const char *name = count > 1 ? arguments[1] : "";
@@ -371,6 +391,8 @@ int main(int count, char **arguments)
 		shared();
 	else if (!strcmp(name, "deadlock"))
 		deadlock();
+	else if (!strcmp(name, "stopped"))
+		stopped();
 	else if (!strcmp(name, "flood"))
 		flood(atoi(arguments[2]), atol(arguments[3]));
 	else
