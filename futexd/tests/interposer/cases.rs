@@ -6,7 +6,7 @@ use crate::common::harness::in_guest;
 use crate::common::*;
 use crate::run::{Run, limited, number, program};
 
-crate::tests![mutexes, condvars, exits, context, signals, scale, early_locks, soak];
+crate::tests![mutexes, condvars, exits, context, signals, scale, early_locks, glibcs_corners, soak];
 
 fn every_case(program: &Path) {
     let policies: &[&str] = if in_guest() {
@@ -51,6 +51,11 @@ fn scale() {
 fn early_locks() {
     let library = program("early.c", "-shared -fPIC");
     every_case(&program("condvars.c", library.to_str().unwrap()));
+}
+
+fn glibcs_corners() {
+    let library = program("neighbour.c", "-shared -fPIC");
+    every_case(&program("glibc.c", library.to_str().unwrap()));
 }
 
 fn soak() {

@@ -24,7 +24,15 @@ originals! {
     TIMEDWAIT: TimedWait = c"pthread_cond_timedwait" @ c"GLIBC_2.3.2";
     OLD_WAIT: Wait = c"pthread_cond_wait" @ c"GLIBC_2.2.5";
     OLD_TIMEDWAIT: TimedWait = c"pthread_cond_timedwait" @ c"GLIBC_2.2.5";
+    NEXT_WAIT: Wait = c"pthread_cond_wait";
+    NEXT_TIMEDWAIT: TimedWait = c"pthread_cond_timedwait";
     CLOCKWAIT: ClockWait = c"pthread_cond_clockwait";
+}
+
+/// Whether a library after this one, such as a sanitizer's, defines the waits. The program's references then have
+/// no version, and say nothing about the layout.
+fn has_other_interposer() -> bool {
+    ![WAIT.get(), OLD_WAIT.get()].into_iter().any(|own| std::ptr::fn_addr_eq(own, NEXT_WAIT.get()))
 }
 
 global_asm!(
@@ -32,14 +40,18 @@ global_asm!(
     ".symver futexd_timedwait, pthread_cond_timedwait@@GLIBC_2.3.2",
     ".symver futexd_old_wait, pthread_cond_wait@GLIBC_2.2.5",
     ".symver futexd_old_timedwait, pthread_cond_timedwait@GLIBC_2.2.5",
+    // glibc too gives the oldest to a reference without a version.
+    ".symver futexd_old_wait, pthread_cond_wait@FUTEXD_BASE",
+    ".symver futexd_old_timedwait, pthread_cond_timedwait@FUTEXD_BASE",
 );
 
 macro_rules! waits {
-    ($($name:ident($($argument:ident: $kind:ty),*) => $original:ident;)*) => {$(
+    ($($name:ident($($argument:ident: $kind:ty),*) => $original:ident or $next:ident;)*) => {$(
         unsafe extern "C" fn $name(condition: *mut c_void, mutex: &Mutex $(, $argument: $kind)*, caller: Caller) -> c_int {
             sampler::count(mutex.address(), caller, || true);
+            let wait = if has_other_interposer() { $next.get() } else { $original.get() };
             // SAFETY: it is the program's own call.
-            around(mutex, || unsafe { $original.get()(condition, mutex $(, $argument)*) })
+            around(mutex, || unsafe { wait(condition, mutex $(, $argument)*) })
         }
     )*};
 }
@@ -53,11 +65,11 @@ with_caller! {
 }
 
 waits! {
-    wait() => WAIT;
-    timedwait(deadline: *const timespec) => TIMEDWAIT;
-    old_wait() => OLD_WAIT;
-    old_timedwait(deadline: *const timespec) => OLD_TIMEDWAIT;
-    clockwait(clock: clockid_t, deadline: *const timespec) => CLOCKWAIT;
+    wait() => WAIT or NEXT_WAIT;
+    timedwait(deadline: *const timespec) => TIMEDWAIT or NEXT_TIMEDWAIT;
+    old_wait() => OLD_WAIT or NEXT_WAIT;
+    old_timedwait(deadline: *const timespec) => OLD_TIMEDWAIT or NEXT_TIMEDWAIT;
+    clockwait(clock: clockid_t, deadline: *const timespec) => CLOCKWAIT or CLOCKWAIT;
 }
 
 /// Cancellation unwinds through here, so nothing in this frame may need dropping.

@@ -44,13 +44,22 @@ pub unsafe fn tid_of(thread: libc::pthread_t) -> u32 {
     }
 }
 
+unsafe extern "C" {
+    safe static __libc_single_threaded: AtomicU8;
+}
+
 /// Whether the process has never had a second thread. glibc then skips the atomic instructions.
 #[inline(always)]
 pub fn is_single_threaded() -> bool {
-    unsafe extern "C" {
-        safe static __libc_single_threaded: AtomicU8;
-    }
     __libc_single_threaded.load(Relaxed) != 0
+}
+
+/// Makes that false. A thread that cancels itself clears only glibc's internal copy, and then `pthread_create`
+/// takes the program's to be clear too. While it is set there is no other thread, so no ordering is needed.
+pub fn note_threads() {
+    if is_single_threaded() {
+        __libc_single_threaded.store(0, Relaxed);
+    }
 }
 
 /// The loader binds these through glibc's old aliases. So they work before any constructor has run, and

@@ -8,7 +8,7 @@
 //!    difficulty: a system call, a fault, a wait, or taking too long.
 //! 3. No lock path allocates, or touches `errno`.
 //!
-//! To follow one call, read `mutex.rs`, then `switch.rs`, `client.rs` and `server.rs` in `delegation/`.
+//! To follow one call, read `mutex.rs` and `layout.rs`, then `mod.rs`, `switch.rs`, `client.rs` and `server.rs` in `delegation/`.
 
 #![cfg(all(target_arch = "x86_64", target_env = "gnu", not(test)))]
 

@@ -4,8 +4,8 @@ use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futexd_link::{Event, Policy};
+use futexd_rcl_core::bucket;
 use futexd_rcl_core::protocol::{Lobby, Won};
-use futexd_rcl_core::{bucket, sys};
 use libc::{clockid_t, timespec};
 
 use crate::delegation::{self, Reason};
@@ -14,8 +14,6 @@ use crate::layout::{Mutex, Unlock};
 use crate::process::{self, Caller, DELEGATING, LIVE, PROFILING, SAMPLING, YIELDING, with_caller};
 use crate::{profile, sampler};
 
-/// Cycles that a server spins for a held mutex, before it sends the section home to wait.
-const PATIENCE: u64 = 2_000;
 /// The round trip of a cache line, until futexd has said.
 const ROUND_TRIP: u64 = 300;
 
@@ -84,11 +82,6 @@ pub fn lock_here(mutex: &Mutex) -> c_int {
     if mutex.take() { 0 } else { lock_slowly(mutex) }
 }
 
-/// Takes an eligible mutex, if it comes free in the time that a server can afford to wait.
-pub fn take_patiently(mutex: &Mutex) -> bool {
-    sys::spin(PATIENCE, || mutex.word.is_free() && mutex.take())
-}
-
 #[cold]
 #[inline(never)]
 extern "C" fn lock_slowly(mutex: &Mutex) -> c_int {
@@ -107,7 +100,7 @@ extern "C" fn lock_slowly(mutex: &Mutex) -> c_int {
             return 0;
         }
         (Policy::Rcl, Some(_)) if !delegation::is_on_server() => delegation::note_contention(mutex),
-        (Policy::Rcl, Some(_)) if take_patiently(mutex) => return 0,
+        (Policy::Rcl, Some(_)) if delegation::take_patiently(mutex) => return 0,
         _ => delegation::come_home(Reason::Wait),
     }
     glibc::lock(mutex)

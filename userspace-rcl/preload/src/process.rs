@@ -152,6 +152,7 @@ pub fn init() {
     glibc::keeping_errno(|| {
         for resolve in [
             condvar::resolve,
+            delegation::resolve,
             masks::resolve,
             mutex::resolve,
             others::resolve,

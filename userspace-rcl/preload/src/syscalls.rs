@@ -7,6 +7,8 @@ use crate::glibc::{self, originals};
 use crate::kernel::{self, Action, PR_SET_SYSCALL_USER_DISPATCH};
 use crate::{masks, signals};
 
+const PR_SET_KEEPCAPS: usize = libc::PR_SET_KEEPCAPS as usize;
+const PR_SET_SECUREBITS: usize = libc::PR_SET_SECUREBITS as usize;
 const ARCH_SET_GS: usize = 0x1001;
 const ARCH_REQ_XCOMP_PERM: usize = 0x1023;
 const ARCH_SHSTK_ENABLE: usize = 0x5001;
@@ -71,11 +73,13 @@ fn prepare(number: c_long, first: usize) {
         (libc::SYS_seccomp, 0 | 1) => bar(),
         (libc::SYS_prctl, PR_SET_SYSCALL_USER_DISPATCH) => delegation::bar(),
         (libc::SYS_prctl, _) if first == libc::PR_SET_SECCOMP as usize => bar(),
+        // Such a thread keeps capabilities that a server loses, and glibc aborts if a later `setgid` fails on only one.
+        (libc::SYS_prctl, PR_SET_KEEPCAPS | PR_SET_SECUREBITS) => delegation::bar(),
         // This state would have to travel with a section, and does not.
         (libc::SYS_arch_prctl, ARCH_SET_GS | ARCH_REQ_XCOMP_PERM | ARCH_SHSTK_ENABLE) => delegation::bar(),
         (libc::SYS_rseq, _) => delegation::retire(),
         (libc::SYS_unshare, _) if first & ALONE != 0 => delegation::stop_if_alone(),
-        (libc::SYS_setns, _) => delegation::stop_if_alone(),
+        (libc::SYS_setns | libc::SYS_exit, _) => delegation::stop_if_alone(),
         (libc::SYS_fork | libc::SYS_clone | libc::SYS_clone3 | libc::SYS_execve | libc::SYS_execveat, _) => {
             masks::step_out()
         }

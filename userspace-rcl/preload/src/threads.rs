@@ -1,13 +1,17 @@
 //! `pthread_create` and `pthread_cancel`.
 
 use std::ffi::{c_int, c_void};
+use std::mem::MaybeUninit;
 
 use libc::{pthread_attr_t, pthread_t};
 
-use crate::glibc::originals;
+use crate::glibc::{self, originals};
 use crate::kernel::SIGCANCEL;
 use crate::process::{self, LIVE, PROFILING, SAMPLING};
 use crate::{delegation, masks, signals, thread};
+
+/// The program's default may be too small for a server, which keeps its signal stack there.
+const MIN_STACK: usize = 8 << 20;
 
 pub type Routine = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
 type Create = unsafe extern "C" fn(*mut pthread_t, *const pthread_attr_t, Routine, *mut c_void) -> c_int;
@@ -22,9 +26,17 @@ originals! {
 /// # Safety
 /// As for `pthread_create`.
 pub unsafe fn spawn(routine: Routine, argument: *mut c_void) -> Option<pthread_t> {
-    let mut thread: pthread_t = 0;
-    // SAFETY: as the caller promises.
-    (unsafe { CREATE.get()(&mut thread, std::ptr::null(), routine, argument) } == 0).then_some(thread)
+    let (mut thread, mut default_size): (pthread_t, usize) = (0, 0);
+    let mut attributes = MaybeUninit::<pthread_attr_t>::uninit();
+    let attributes: *mut pthread_attr_t = attributes.as_mut_ptr();
+    // SAFETY: as the caller promises. The first call fills the attributes, and none of these makes them own memory.
+    let error: c_int = unsafe {
+        libc::pthread_attr_init(attributes);
+        libc::pthread_attr_getstacksize(attributes, &mut default_size);
+        libc::pthread_attr_setstacksize(attributes, default_size.max(MIN_STACK));
+        CREATE.get()(&mut thread, attributes, routine, argument)
+    };
+    (error == 0).then_some(thread)
 }
 
 #[unsafe(no_mangle)]
@@ -67,6 +79,7 @@ unsafe extern "C" fn timed(start: *mut c_void) -> *mut c_void {
 /// whose section is away. So the first call is made on a server, which has cancellation disabled.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn pthread_cancel(thread: pthread_t) -> c_int {
+    glibc::note_threads();
     if let Some(server) = delegation::any_server_thread()
         && !signals::is_wrapped(SIGCANCEL)
     {

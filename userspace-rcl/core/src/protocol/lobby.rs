@@ -16,8 +16,9 @@ const SHORT_PERIODS: u32 = 8;
 const MAX_SKIPS: u32 = 64;
 /// Cycles, about 4 ms, after which a waiter that keeps losing is handed the lock.
 const STARVED: u64 = 12_000_000;
-/// An heir's first sleep. It can miss a release that glibc makes, so it looks again after this long.
+/// An heir's first sleep, and its longest. It can miss a release that glibc makes, so it looks again after this long.
 const VIGIL: Duration = Duration::from_millis(2);
+const MAX_VIGIL: Duration = Duration::from_millis(128);
 
 /// In `spinner`: a release has left the sleepers to it. In `heir`: the lock is now its own.
 const TOLD: u64 = 1;
@@ -83,10 +84,16 @@ impl Lobby {
         while !word.contend() {
             let is_starved: bool = won != Won::Spinning && sys::cycles().saturating_sub(start) > STARVED;
             if is_starved && self.heir.compare_exchange(0, name(word), Relaxed, Relaxed).is_ok() {
+                // Either branch below is correct, so a stale count does no harm.
+                let rung: u32 = self.bell.load(Relaxed);
                 if let Some(won) = self.inherit(word, vigil) {
                     return won;
+                } else if self.bell.load(Relaxed) == rung {
+                    vigil = MAX_VIGIL.min(vigil * 2);
+                } else {
+                    // It was dismissed for a release that is yet to come, and that will wake only the word.
+                    word.sleep();
                 }
-                vigil = vigil.saturating_mul(2);
             } else {
                 word.sleep();
             }

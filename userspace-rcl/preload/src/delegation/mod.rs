@@ -17,12 +17,15 @@ use futexd_rcl_core::{Route, bucket, sys};
 
 pub use client::{Client, retire};
 pub use server::Server;
-pub use staff::{any_server_thread, bar, is_barred, start, stop_if_alone};
+pub use staff::{any_server_thread, bar, is_barred, resolve, start, stop_if_alone};
 pub use trap::on_server_signal;
 
 use crate::layout::Mutex;
 use crate::process::{self, DELEGATING, LIVE};
 use crate::{glibc, mutex};
+
+/// Cycles that a server spins for a held mutex, before it sends the section home to wait.
+const PATIENCE: u64 = 2_000;
 
 /// Why a context comes home.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -98,13 +101,18 @@ extern "C" fn arrive(mutex: &Mutex) -> c_int {
 extern "C" fn arrive_slowly(mutex: &Mutex) -> c_int {
     if !mutex.is_eligible() {
         come_home(Reason::Ineligible);
-    } else if mutex::take_patiently(mutex) {
+    } else if take_patiently(mutex) {
         mutex.set_delegated(true);
         return 0;
     } else {
         come_home(Reason::Busy);
     }
     glibc::lock(mutex)
+}
+
+/// Takes an eligible mutex, if it comes free in the time that a server can afford to wait.
+pub fn take_patiently(mutex: &Mutex) -> bool {
+    sys::spin(PATIENCE, || mutex.word.is_free() && mutex.take())
 }
 
 /// Releases the word of a mutex that was taken on a server, and returns at home.

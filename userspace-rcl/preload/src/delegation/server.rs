@@ -1,5 +1,5 @@
-//! A server's side of a delegation. Its loop runs with a client's thread pointer at times, so it uses
-//! nothing thread-local.
+//! A server's side of a delegation. Its loop runs with a client's thread pointer at times, so it takes
+//! its own back before it uses anything thread-local.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -76,6 +76,13 @@ impl Host<'_> {
             unsafe { switch::set_thread_pointer(thread_pointer) };
         }
     }
+
+    /// Counting reads the thread's descriptor, and the last client may have ended and been unmapped by now.
+    #[cold]
+    fn count(&mut self, event: Event) {
+        self.idles();
+        process::count(event);
+    }
 }
 
 impl Executor for Host<'_> {
@@ -114,11 +121,11 @@ impl Executor for Host<'_> {
             Reason::Overdue | Reason::TrappedSyscall | Reason::Fault | Reason::Evicted => Outcome::Stopped,
         };
         if LIVE.routes.ended(mutex, outcome, sys::cycles) {
-            process::count(Event::LockReturned);
+            self.count(Event::LockReturned);
         } else if falsely_serialised {
             let index: usize = LIVE.servers.element_offset(self.server).unwrap_or(0);
             if LIVE.routes.dislodge(mutex, index, LIVE.serving.load(Relaxed), sys::cycles()) {
-                process::count(Event::LockMoved);
+                self.count(Event::LockMoved);
             }
         }
     }

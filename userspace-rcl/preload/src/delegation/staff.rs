@@ -105,6 +105,11 @@ fn announce(tid: u32) {
     process::page().inspect(|page| page.berth.tid.store(tid, Relaxed));
 }
 
+/// Makes the look-up now, since a later one would erase the program's `dlerror`.
+pub fn resolve() {
+    thread_count();
+}
+
 /// glibc's count of running threads, which it exports for debuggers.
 fn thread_count() -> Option<&'static AtomicU32> {
     static ADDRESS: std::sync::OnceLock<Option<&AtomicU32>> = std::sync::OnceLock::new();

@@ -109,8 +109,11 @@ unsafe extern "C" fn sysv_signal(signal: c_int, handler: sighandler_t) -> sighan
     }
 }
 
+// Libraries have variables of this name, which must stay their own; see exports.map.
+std::arch::global_asm!(".symver futexd_sigset, sigset@GLIBC_2.2.5");
+
 #[unsafe(no_mangle)]
-unsafe extern "C" fn sigset(signal: c_int, handler: sighandler_t) -> sighandler_t {
+unsafe extern "C" fn futexd_sigset(signal: c_int, handler: sighandler_t) -> sighandler_t {
     // SAFETY: it is the program's own call.
     unsafe {
         if !are_wrapped() {
