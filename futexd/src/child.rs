@@ -69,7 +69,8 @@ pub fn check(program: &OsStr) -> Result<(), CannotRun> {
     let exists: bool = if is_path {
         std::fs::exists(program).unwrap_or(true)
     } else {
-        std::env::var_os("PATH").is_none() || which::which(program).is_ok()
+        std::env::var_os("PATH")
+            .is_none_or(|path| std::env::split_paths(&path).any(|dir| dir.join(program).exists()))
     };
     if exists { Ok(()) } else { Err(CannotRun(program.to_owned(), io::ErrorKind::NotFound.into())) }
 }

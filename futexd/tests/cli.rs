@@ -71,6 +71,7 @@ fn mistakes_get_one_line_and_start_nothing() {
         "command not found: \"no-such-program\"",
     );
     refuses(&mut futexd("run --policy none -- /etc/passwd"), 126, "cannot run \"/etc/passwd\"");
+    refuses(futexd("run --policy none -- passwd").env("PATH", "/etc"), 126, "cannot run \"passwd\"");
     refuses(&mut futexd("run"), 125, "no command was given");
     refuses(&mut futexd("vm --"), 125, "no command was given");
     refuses(&mut futexd("run --policy none --always -- echo started"), 125, "drop --backend and --always");

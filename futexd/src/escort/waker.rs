@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use futexd_migrate::patch::{self, Window};
 use futexd_migrate::scx::support;
 use futexd_migrate::{Backend, Mode, Stats};
@@ -71,6 +71,8 @@ impl Waker {
             && !self.users.is_empty()
         {
             placer.poll();
+            // It is wanted, so an administrator has turned it off.
+            self.has_failed |= placer.is_off();
         }
     }
 
@@ -83,7 +85,11 @@ impl Waker {
                     let _ = if users.contains(pid) { *window } else { Window::OFF }.set(*pid);
                 }
             }
-            Kind::Scx(Some(placer)) => placer.set_on(!users.is_empty())?,
+            Kind::Scx(Some(placer)) => {
+                let attaches: bool = self.users.is_empty() && !self.daemon_has_scx;
+                ensure!(!attaches || support::is_harmless(), "the scheduler would lift a cgroup's CPU limit");
+                placer.set_on(!users.is_empty())?
+            }
             Kind::Scx(slot) => *slot = Some(Placer::for_own_tree(Mode::Adaptive)?),
         }
         Ok(())

@@ -1,7 +1,6 @@
 //! Runs futexd's scheduler and the workloads.
 
 use std::fs;
-use std::path::Path;
 use std::process::{Child, Command};
 
 use nix::sys::signal::Signal;
@@ -110,7 +109,7 @@ pub fn assert_unloaded() {
 }
 
 pub fn workload(arguments: &str) -> Command {
-    let mut command = Command::new(Path::new(WORKLOAD));
+    let mut command = Command::new(WORKLOAD);
     command.args(arguments.split(' '));
     command
 }

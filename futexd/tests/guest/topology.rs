@@ -7,7 +7,11 @@ use crate::futex::{self, Sleeper};
 use crate::sched::Sched;
 use crate::threads::{Looper, pin, set_affinity};
 
-crate::tests![work_spreads_over_both_caches, a_wakee_that_cannot_queue_behind_its_waker_shares_its_cache];
+crate::tests![
+    work_spreads_over_both_caches,
+    a_wakee_that_cannot_queue_behind_its_waker_shares_its_cache,
+    a_task_whose_cpus_went_offline_still_runs
+];
 
 fn work_spreads_over_both_caches() {
     let sched = Sched::start("--watchdog 10");
@@ -36,4 +40,21 @@ fn a_wakee_that_cannot_queue_behind_its_waker_shares_its_cache() {
     let near = near.count();
     assert!(near >= 12, "{near} of 20");
     sched.stop();
+}
+
+fn a_task_whose_cpus_went_offline_still_runs() {
+    let set_online = |online: &str| {
+        for cpu in [2, 3] {
+            std::fs::write(format!("/sys/devices/system/cpu/cpu{cpu}/online"), online).unwrap();
+        }
+    };
+    let word = futex::word(0);
+    let sleeper = Sleeper::start(move || futex::wait(word, 0));
+    set_affinity(sleeper.id, &[2, 3]).unwrap();
+    set_online("0");
+    let sched = Sched::start("--watchdog 10");
+    futex::wake(word, 1);
+    assert!(sleeper.join() < 2);
+    sched.stop();
+    set_online("1");
 }

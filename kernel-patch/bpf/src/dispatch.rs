@@ -7,7 +7,7 @@ use futexd_policy::state::{Queue, QueueId};
 use futexd_policy::task::Task as TaskState;
 
 use crate::kernel::{self, Task};
-use crate::{STATE, account, idle, place, reserve};
+use crate::{STATE, account, idle, queue, reserve};
 
 /// Finds work for `cpu`. If it finds none and `prev` is still runnable, the kernel lets that go on.
 #[inline(always)]
@@ -21,7 +21,7 @@ pub fn dispatch(cpu: u32, prev: Option<Task>) {
     if let Some((task, state)) = running {
         account::charge(task, state, now);
         // Like a queued task, it may not fall far behind the clock.
-        place::join(state, QueueId(state.queue.get()), now);
+        queue::join(state, QueueId(state.queue.get()), now);
     }
 
     let is_open: bool = !STATE.is_reserved(cpu);

@@ -16,6 +16,7 @@ mod idle;
 mod kernel;
 mod lifecycle;
 mod place;
+mod queue;
 mod reserve;
 mod target;
 mod tick;

@@ -10,7 +10,7 @@ use futexd_policy::wake::{HotCpu, Mode, Placement, Wake};
 use futexd_syscall::{Call, Registers};
 
 use crate::kernel::{self, Task};
-use crate::{STATE, count, place, target};
+use crate::{STATE, count, queue, target};
 
 /// What is left to do for a task that wakes.
 pub enum Outcome {
@@ -57,7 +57,7 @@ pub fn handle(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome
         Placement::Next => {
             count(Counter::ToLockHotCpu, group);
             STATE.cpu(hot).next_since.set(now);
-            place::run_next(task, state, hot, now);
+            queue::run_next(task, state, hot, now);
             Outcome::Queued(hot)
         }
         Placement::LockHot { until } => {
@@ -67,7 +67,7 @@ pub fn handle(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome
                 count(Counter::Gathered, group);
                 gather(futex, key, hot, until);
             }
-            place::hold(task, state, hot, until, now);
+            queue::hold(task, state, hot, until, now);
             Outcome::Queued(hot)
         }
         Placement::Nearby(why) => {

@@ -12,6 +12,8 @@ const CAP_PERFMON: u64 = 1 << 38;
 const CAP_BPF: u64 = 1 << 39;
 /// The fixed inode of the only user namespace whose capabilities count for BPF.
 const INITIAL_USER_NAMESPACE: u64 = 0xEFFF_FFFD;
+/// The same for the only cgroup namespace that shows every cgroup.
+const INITIAL_CGROUP_NAMESPACE: u64 = 0xEFFF_FFFB;
 
 /// Why the scheduler cannot be loaded.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -20,6 +22,8 @@ pub enum Obstacle {
     Architecture,
     /// The kernel lacks `CONFIG_SCHED_CLASS_EXT`.
     NoSchedExt,
+    /// The kernel was booted with `isolcpus=`.
+    Isolated,
     /// The process may not load BPF programs.
     NoPrivilege,
     /// A scheduler of this name is loaded, and the kernel takes only one.
@@ -32,6 +36,7 @@ impl Obstacle {
         match self {
             Self::Architecture => "the scheduler runs only on x86-64".to_owned(),
             Self::NoSchedExt => "this kernel has no sched_ext".to_owned(),
+            Self::Isolated => "sched_ext does not run with isolcpus=".to_owned(),
             Self::NoPrivilege => "loading a scheduler needs root".to_owned(),
             Self::Occupied(name) if name == "futexd" => {
                 "another futexd has its scheduler loaded, and the kernel takes only one".to_owned()
@@ -49,6 +54,7 @@ impl Obstacle {
             Self::NoSchedExt => {
                 "boot Linux 6.12 or later with CONFIG_SCHED_CLASS_EXT=y, or try it in `futexd vm`"
             }
+            Self::Isolated => "boot without it, or use --backend affinity",
             Self::NoPrivilege => "use sudo, or grant CAP_BPF and CAP_PERFMON",
             Self::Occupied(name) if name == "futexd" => {
                 "wait for it, or cover both programs with one `futexd sched`"
@@ -71,9 +77,10 @@ pub fn check() -> Result<(), Obstacle> {
     kernel().and_then(|()| privilege()).and_then(|()| vacancy())
 }
 
-/// Whether loading it would lift nobody's CPU limit.
+/// Whether loading it would lift nobody's CPU limit. In a container, that cannot be known.
 pub fn is_harmless() -> bool {
-    crate::cgroup::cpu_settings(Path::new(crate::cgroup::ROOT)).is_empty()
+    is_in_namespace("cgroup", INITIAL_CGROUP_NAMESPACE)
+        && crate::cgroup::cpu_settings(Path::new(crate::cgroup::ROOT)).is_empty()
 }
 
 /// Whether it can be loaded, and may be although nobody has asked for it by name.
@@ -81,12 +88,16 @@ pub fn is_free_and_harmless() -> bool {
     check().is_ok() && is_harmless()
 }
 
-/// Whether the kernel has sched_ext.
+/// Whether the kernel has sched_ext, and lets it be used.
 pub fn kernel() -> Result<(), Obstacle> {
     if !cfg!(target_arch = "x86_64") {
         return Err(Obstacle::Architecture);
     }
-    if Path::new(SYSFS).is_dir() { Ok(()) } else { Err(Obstacle::NoSchedExt) }
+    if !Path::new(SYSFS).is_dir() {
+        return Err(Obstacle::NoSchedExt);
+    }
+    let isolated: String = fs::read_to_string("/sys/devices/system/cpu/isolated").unwrap_or_default();
+    if isolated.trim().is_empty() { Ok(()) } else { Err(Obstacle::Isolated) }
 }
 
 /// Whether this process may load BPF programs.
@@ -94,9 +105,7 @@ pub fn privilege() -> Result<(), Obstacle> {
     // Without /proc, leave the answer to the kernel.
     let status = procfs::process::Process::myself().and_then(|process| process.status());
     let has = |wanted: u64| status.as_ref().map_or(true, |status| status.capeff & wanted == wanted);
-    let counts: bool = fs::metadata("/proc/self/ns/user")
-        .map_or(true, |namespace| namespace.ino() == INITIAL_USER_NAMESPACE);
-    if counts && (has(CAP_SYS_ADMIN) || has(CAP_BPF | CAP_PERFMON)) {
+    if is_in_namespace("user", INITIAL_USER_NAMESPACE) && (has(CAP_SYS_ADMIN) || has(CAP_BPF | CAP_PERFMON)) {
         Ok(())
     } else {
         Err(Obstacle::NoPrivilege)
@@ -116,6 +125,10 @@ pub fn is_enabled() -> bool {
 /// A count that changes whenever a CPU goes offline or online.
 pub(super) fn hotplug_count() -> Option<String> {
     read("hotplug_seq")
+}
+
+fn is_in_namespace(kind: &str, inode: u64) -> bool {
+    fs::metadata(format!("/proc/self/ns/{kind}")).map_or(true, |namespace| namespace.ino() == inode)
 }
 
 fn read(name: &str) -> Option<String> {

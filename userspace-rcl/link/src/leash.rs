@@ -99,9 +99,20 @@ impl Leash {
         self.move_back(tid, None);
     }
 
+    /// Whether the thread's mask is still futexd's. A cpuset or an offline CPU changes what the kernel shows of
+    /// it, while the kernel remembers all of it. So where the two differ, this asks what ours comes to now.
+    fn is_in_force(&self, tid: u32) -> bool {
+        let (Ok(seen), ours) = (Mask::of(tid), self.narrowed.get()) else { return false };
+        let is_ours: bool = seen == ours || ours.set(tid).is_err() || Mask::of(tid) == Ok(seen);
+        if !is_ours {
+            let _ = seen.set(tid);
+        }
+        is_ours
+    }
+
     /// The caller has set `MOVING`.
     fn move_back(&self, tid: u32, by_way_of: Option<u32>) {
-        if self.is_narrowed() && Mask::of(tid) == Ok(self.narrowed.get()) {
+        if self.is_narrowed() && self.is_in_force(tid) {
             let original: Mask = self.original.get();
             if let Some(cpu) = by_way_of.filter(|cpu| original.has(*cpu)) {
                 let stop = Mask::from_iter([cpu]);

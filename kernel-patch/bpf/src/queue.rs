@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0-only
+//! The ways into a queue, once a CPU has been chosen.
+
+use futexd_policy::fair::Clock;
+use futexd_policy::slice::{self, SLICE};
+use futexd_policy::state::QueueId;
+use futexd_policy::task::Task as TaskState;
+
+use crate::STATE;
+use crate::kernel::{self, Task};
+
+/// Makes `task` the next to run on `cpu`, which must be the CPU that it wakes on.
+#[inline(always)]
+pub fn run_next(task: Task, state: &TaskState, cpu: u32, now: u64) {
+    join(state, home_queue(task, cpu), now);
+    task.run_next(SLICE);
+}
+
+/// Queues `task` on the lock-hot `cpu`, safe from other CPUs until `until`.
+#[inline(always)]
+pub fn hold(task: Task, state: &TaskState, cpu: u32, until: u64, now: u64) {
+    let queue = QueueId::of_cpu(cpu);
+    state.held_on.set(u64::from(cpu) + 1);
+    STATE.queue(queue).hold.join(until);
+    task.queue(queue, SLICE, join(state, queue, now));
+}
+
+/// Queues `task` for `cpu` or its domain.
+#[inline(always)]
+pub fn wait(task: Task, state: &TaskState, cpu: u32, waking: bool, now: u64) {
+    let queue: QueueId = home_queue(task, cpu);
+    let vtime: u64 = join(state, queue, now);
+    task.queue(queue, SLICE, vtime);
+    if queue == QueueId::of_cpu(cpu) && task.allowed_count() > 1 {
+        STATE.queue(queue).hold.join(now);
+    }
+    let busy_since = &STATE.cpu(cpu).busy_since;
+    if waking
+        && busy_since.is_set()
+        && slice::preempts(STATE.queue(queue).clock.is_rested(vtime), busy_since.age(now))
+    {
+        kernel::preempt(cpu);
+    }
+}
+
+/// Moves the task's virtual time to the clock of `queue`, and returns it.
+#[inline(always)]
+pub fn join(state: &TaskState, queue: QueueId, now: u64) -> u64 {
+    let from: &Clock = &STATE.queue(QueueId(state.queue.get())).clock;
+    let vtime: u64 = STATE.queue(queue).clock.admit(state.vtime.get(), from, now);
+    state.vtime.set(vtime);
+    state.queue.set(queue.0);
+    vtime
+}
+
+/// The queue for a task on `cpu` that no lock holds there. One with a narrow affinity stays out of
+/// the shared queue, where most CPUs would have to step over it.
+#[inline(always)]
+fn home_queue(task: Task, cpu: u32) -> QueueId {
+    if is_wide(task) && !STATE.is_reserved(cpu) { STATE.shared_queue(cpu) } else { QueueId::of_cpu(cpu) }
+}
+
+#[inline(always)]
+pub fn is_wide(task: Task) -> bool {
+    task.allowed_count() >= STATE.config.online.get()
+}
