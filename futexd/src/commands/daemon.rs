@@ -13,7 +13,7 @@ use crate::output::{print, say};
 /// them; if the file is bad, the old ones stay.
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The rules [default: /etc/futexd/rules.toml, if it exists]
+    /// The rules [default: /etc/futexd/rules.toml, which only --check needs to exist]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Only check the rules, and print them as they are understood

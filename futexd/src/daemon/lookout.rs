@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use futexd_probes::Gauge;
 
-use super::log;
+use super::{log, trim_heap};
 
 /// A process is contended if its threads are woken from futexes this often in a second.
 const CONTENDED: f64 = 200.0;
@@ -59,14 +59,5 @@ impl Lookout {
             _ => {}
         }
         self.asked_at.is_some()
-    }
-}
-
-/// Gives back the tens of megabytes that reading the kernel's BTF takes.
-pub fn trim_heap() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: it touches only memory that is free.
-    unsafe {
-        libc::malloc_trim(0);
     }
 }

@@ -41,6 +41,13 @@ pub struct Totals {
     pub failed_reloads: u64,
 }
 
+/// What the kernel reports. For the rest, processes are scanned.
+#[derive(Debug, Clone, Copy)]
+pub struct Senses {
+    pub events: bool,
+    pub cgroup_moves: bool,
+}
+
 pub struct Manager {
     pub orders: Orders,
     pub wards: BTreeMap<u32, Ward>,
@@ -50,7 +57,9 @@ pub struct Manager {
     restless: BTreeSet<u32>,
     /// Has the descriptor of each ward.
     exits: Epoll,
-    has_events: bool,
+    senses: Senses,
+    /// After an overflow, the kernel drops events without a word until its queue is empty.
+    is_congested: bool,
     guardian: u32,
     /// Those that have forked and done nothing since, with the time at which to look at them.
     infants: VecDeque<(Instant, u32)>,
@@ -63,7 +72,7 @@ pub struct Manager {
 
 impl Manager {
     /// Returns when the processes that are running have their policies.
-    pub fn start(config: Config, store: Store, has_events: bool, guardian: u32) -> Result<Self> {
+    pub fn start(config: Config, store: Store, senses: Senses, guardian: u32) -> Result<Self> {
         ensure!(
             std::fs::read_link("/proc/self")
                 .is_ok_and(|link| link.as_os_str() == &*std::process::id().to_string()),
@@ -82,7 +91,8 @@ impl Manager {
             totals: Totals::default(),
             restless: BTreeSet::new(),
             exits: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
-            has_events,
+            senses,
+            is_congested: false,
             guardian,
             infants: VecDeque::new(),
             backlog: VecDeque::new(),
@@ -159,14 +169,17 @@ impl Manager {
                     changed.insert(pid);
                 }
                 Event::Change(pid) => _ = changed.insert(pid),
+                // The first thread may end before its process does.
+                Event::Exit(pid) if self.wards.get(&pid).is_some_and(|ward| ward.process.is_alive()) => {}
                 Event::Exit(pid) => self.orders.holds.leave(pid),
                 Event::Lost => {
                     self.totals.overflows += 1;
-                    self.owes_scan = true;
+                    (self.owes_scan, self.is_congested) = (true, true);
                 }
             }
         }
         changed.into_iter().for_each(|pid| self.consider(pid));
+        self.owes_scan |= !batch.has_more && std::mem::take(&mut self.is_congested);
         batch.has_more
     }
 
@@ -271,7 +284,8 @@ impl Manager {
         if self.means.migrator.reconcile(&self.means.pool) {
             self.next_round = self.next_round.min(now + ROUND);
         }
-        self.owes_scan |= !self.has_events && !self.orders.is_empty();
+        self.owes_scan |= !self.senses.events && !self.orders.is_empty();
+        self.owes_scan |= !self.senses.cgroup_moves && self.orders.depend_on_cgroups();
         let wake_at: Instant =
             self.infants.front().map_or(self.next_round, |(due, _)| self.next_round.min(*due));
         let wake_at: Instant = wake_at.min(Instant::now() + nap);

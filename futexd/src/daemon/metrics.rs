@@ -34,19 +34,26 @@ impl Endpoint {
     }
 
     /// If this fails, it stays where it was.
-    pub fn move_to(&mut self, address: Option<SocketAddr>) -> Result<()> {
-        if address == self.running.as_ref().map(|(address, _)| *address) {
+    pub async fn move_to(&mut self, address: Option<SocketAddr>) -> Result<()> {
+        let old: Option<SocketAddr> = self.running.as_ref().map(|(address, _)| *address);
+        if address == old {
             return Ok(());
         }
-        let start = |address: SocketAddr| -> Result<(SocketAddr, JoinHandle<()>)> {
-            let listener = std::net::TcpListener::bind(address).with_context(|| {
-                format!("cannot serve metrics at {address}; change `listen` under [metrics]")
-            })?;
-            listener.set_nonblocking(true)?;
-            Ok((address, tokio::spawn(accept(TcpListener::from_std(listener)?, self.calls.clone()))))
-        };
-        let new: Option<(SocketAddr, JoinHandle<()>)> = address.map(start).transpose()?;
-        std::mem::replace(&mut self.running, new).inspect(|(_, task)| task.abort());
+        // The new address may have the same port.
+        if let Some((_, task)) = self.running.take() {
+            task.abort();
+            let _ = task.await;
+        }
+        self.listen(address).inspect_err(|_| _ = self.listen(old))
+    }
+
+    fn listen(&mut self, address: Option<SocketAddr>) -> Result<()> {
+        let Some(address) = address else { return Ok(()) };
+        let listener = std::net::TcpListener::bind(address)
+            .with_context(|| format!("cannot serve metrics at {address}; change `listen` under [metrics]"))?;
+        listener.set_nonblocking(true)?;
+        self.running =
+            Some((address, tokio::spawn(accept(TcpListener::from_std(listener)?, self.calls.clone()))));
         Ok(())
     }
 }

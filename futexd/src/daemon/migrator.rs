@@ -46,6 +46,8 @@ pub struct Migrator {
     /// Whether a rule says `migrate`. The scheduler then stays, since attaching takes a while.
     is_standing: bool,
     reserved: Mask,
+    /// Whether one of those is a [`Demand::Firm`].
+    has_firm_core: bool,
     needed_at: Option<Instant>,
     retry_at: Instant,
     is_harmless: Option<(bool, Instant)>,
@@ -64,6 +66,7 @@ impl Migrator {
             counts: Default::default(),
             is_standing: false,
             reserved: Mask::default(),
+            has_firm_core: false,
             needed_at: None,
             retry_at: Instant::now(),
             is_harmless: None,
@@ -95,7 +98,7 @@ impl Migrator {
                     log::warning(format_args!("using the {} back end, because {error:#}", self.backend));
                 }
             }
-            super::lookout::trim_heap();
+            super::trim_heap();
         }
         self.scheduler.as_mut()
     }
@@ -120,7 +123,7 @@ impl Migrator {
     }
 
     fn is_firmly_needed(&self) -> bool {
-        self.is_standing || Rc::strong_count(&self.counts[Demand::Firm as usize]) > 1
+        self.is_standing || self.has_firm_core || Rc::strong_count(&self.counts[Demand::Firm as usize]) > 1
     }
 
     fn is_harmless(&mut self) -> bool {
@@ -185,7 +188,8 @@ impl Migrator {
     /// Attaches or detaches the scheduler, and tells it of the servers. Returns whether it needs to be polled.
     pub fn reconcile(&mut self, pool: &Pool) -> bool {
         let (reserved, now) = (pool.reserved(), Instant::now());
-        let is_firm: bool = self.is_firmly_needed() || pool.serves_operator();
+        self.has_firm_core = pool.is_firmly_needed();
+        let is_firm: bool = self.is_firmly_needed();
         let is_asked_for: bool =
             is_firm || reserved.count() != 0 || Rc::strong_count(&self.counts[Demand::Soft as usize]) > 1;
         if is_asked_for {
@@ -196,7 +200,7 @@ impl Migrator {
         }
         self.needed_at.take_if(|then| now - *then > LINGER);
         let is_wanted: bool = self.needed_at.is_some() && (is_firm || self.is_harmless());
-        if !is_wanted {
+        if !is_wanted && self.needed_at.is_some() && !self.is_turned_off {
             "the scheduler would lift cgroups' CPU limits, which only root can allow"
                 .clone_into(&mut self.obstacle);
         }

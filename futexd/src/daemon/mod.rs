@@ -39,7 +39,7 @@ use config::Config;
 use events::{CgroupWatch, Feed};
 use guardian::Guardian;
 pub use guardian::clean_up;
-use manager::Manager;
+use manager::{Manager, Senses};
 use metrics::Endpoint;
 use socket::{Peer, Socket};
 use store::Store;
@@ -78,14 +78,19 @@ async fn serve(path: Option<&Path>, config: Config) -> Result<()> {
     let (calls, mut queue) = mpsc::unbounded_channel::<Call>();
     let _socket: Socket = Socket::listen(calls.clone())?;
     let mut endpoint = Endpoint::new(calls);
-    endpoint.move_to(config.metrics)?;
+    endpoint.move_to(config.metrics).await?;
 
     // Events come first, so that no process falls between them and the first scan.
     let feed: Option<Feed> = (Feed::open())
         .inspect_err(|error| log::warning(format_args!("{error:#}; looking for new processes once a second")))
         .ok();
     let cgroups: Option<CgroupWatch> = CgroupWatch::open();
-    let mut manager = Manager::start(config, store, feed.is_some(), guardian.pid())?;
+    let mut manager = Manager::start(
+        config,
+        store,
+        Senses { events: feed.is_some(), cgroup_moves: cgroups.is_some() },
+        guardian.pid(),
+    )?;
     let (events, moves) = (feed.as_ref().map(watch).transpose()?, cgroups.as_ref().map(watch).transpose()?);
     let exits: Option<AsyncFd<OwnedFd>> = Some(watch(&manager.exits())?);
     // Returns whether there is more.
@@ -107,7 +112,7 @@ async fn serve(path: Option<&Path>, config: Config) -> Result<()> {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hang_up.recv() => reload(path, &mut manager, &mut endpoint),
+            _ = hang_up.recv() => reload(path, &mut manager, &mut endpoint).await,
             ready = readable(&events) => ready.clear_unless(hear(&mut manager)),
             ready = readable(&exits) => ready.clear_unless(manager.reap()),
             ready = readable(&moves) => {
@@ -137,11 +142,15 @@ fn answer(call: Call, manager: &mut Manager) {
     }
 }
 
-fn reload(path: Option<&Path>, manager: &mut Manager, endpoint: &mut Endpoint) {
+async fn reload(path: Option<&Path>, manager: &mut Manager, endpoint: &mut Endpoint) {
     if let Ok(now) = NotifyState::monotonic_usec_now() {
         notify(&[NotifyState::Reloading, now]);
     }
-    match config::load(path, true).and_then(|config| endpoint.move_to(config.metrics).map(|()| config)) {
+    let loaded: Result<Config> = match config::load(path, true) {
+        Ok(config) => endpoint.move_to(config.metrics).await.map(|()| config),
+        failed => failed,
+    };
+    match loaded {
         Ok(config) => {
             manager.configure(config);
             log::info(format_args!("reloaded, with {}", manager.summary()));
@@ -152,6 +161,15 @@ fn reload(path: Option<&Path>, manager: &mut Manager, endpoint: &mut Endpoint) {
         }
     }
     notify(&[NotifyState::Ready]);
+}
+
+/// Gives back the tens of megabytes that reading the kernel's BTF takes.
+fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it touches only memory that is free.
+    unsafe {
+        libc::malloc_trim(0);
+    }
 }
 
 /// Tells systemd, if that is who started us.

@@ -8,6 +8,7 @@ use futexd_migrate::affinity;
 use futexd_topology::Mask;
 
 use super::config::Servers;
+use super::migrator::Demand;
 
 /// A core that is handed out. It goes back when this is dropped.
 #[derive(Debug)]
@@ -15,6 +16,8 @@ pub struct Core {
     pub cpu: u32,
     /// The ordinary user who asked for it. A rule's core, or root's, counts against nobody.
     user: Option<u32>,
+    /// For the scheduler, which keeps others off it.
+    demand: Demand,
     /// Keeps gathered threads away.
     _claim: Option<UnixDatagram>,
 }
@@ -34,9 +37,9 @@ impl Pool {
         self.cores().map(|core| core.cpu).collect()
     }
 
-    /// Whether a rule, or root, has one.
-    pub fn serves_operator(&self) -> bool {
-        self.cores().any(|core| core.user.is_none())
+    /// Whether a rule, or root, has asked for one by name.
+    pub fn is_firmly_needed(&self) -> bool {
+        self.cores().any(|core| core.demand == Demand::Firm)
     }
 
     /// Fails if `user` may not have another core.
@@ -69,9 +72,9 @@ impl Pool {
         }
     }
 
-    pub fn grant(&mut self, user: Option<u32>, allowed: &Mask) -> Result<Rc<Core>> {
+    pub fn grant(&mut self, user: Option<u32>, demand: Demand, allowed: &Mask) -> Result<Rc<Core>> {
         let cpu: u32 = self.vacancy(user, allowed)?;
-        let core = Rc::new(Core { cpu, user, _claim: affinity::claim(cpu) });
+        let core = Rc::new(Core { cpu, user, demand, _claim: affinity::claim(cpu) });
         self.handed_out.retain(|core| core.strong_count() > 0);
         self.handed_out.push(Rc::downgrade(&core));
         Ok(core)
@@ -91,11 +94,11 @@ mod tests {
     fn no_core_is_shared_and_ordinary_users_never_get_the_last() {
         let settings = Servers { cpus: vec![1010, 1011, 1012, 1013], per_user: 2, ..Servers::default() };
         let (mut pool, any) = (Pool { settings, ..Pool::default() }, (0..1024).collect());
-        let asked =
-            [Some(7), Some(7), Some(7), Some(8), Some(9), None, None].map(|user| pool.grant(user, &any).ok());
+        let asked = [Some(7), Some(7), Some(7), Some(8), Some(9), None, None]
+            .map(|user| pool.grant(user, Demand::Soft, &any).ok());
         let cpus = asked.each_ref().map(|core| core.as_ref().map(|core| core.cpu));
         assert_eq!(cpus, [Some(1010), Some(1011), None, Some(1012), None, Some(1013), None]);
         drop(asked);
-        assert_eq!(pool.grant(Some(9), &Mask::from_iter([1012])).unwrap().cpu, 1012);
+        assert_eq!(pool.grant(Some(9), Demand::Soft, &Mask::from_iter([1012])).unwrap().cpu, 1012);
     }
 }

@@ -42,14 +42,18 @@ impl Process {
     /// Fails for a thread, a kernel thread and a process that has ended.
     pub fn open(pid: u32) -> Result<Self> {
         let read = |handle: OwnedFd| {
-            let stat = Stat::from_read(text(format!("/proc/{pid}/stat"))?.as_bytes()).ok()?;
+            let stat: Stat = stat_in(&format!("/proc/{pid}"))?;
             let status: String = text(format!("/proc/{pid}/status"))?;
             let this = Self {
                 id: Identity { pid, start: stat.starttime },
                 handle,
                 parent: stat.ppid as u32,
                 threads: stat.num_threads as u64,
-                image: stat.startstack,
+                image: match stat.state {
+                    'Z' => memory_folders(pid)
+                        .find_map(|dir| Some(stat_in(&dir)?.startstack).filter(|at| *at != 0))?,
+                    _ => stat.startstack,
+                },
                 uids: *numbers(&status, "Uid:").first_chunk()?,
                 inner_pid: inner_id(&status),
                 comm: stat.comm,
@@ -81,7 +85,7 @@ impl Process {
 
     /// The path of its program, even if that has been replaced since.
     pub fn exe(&self) -> Option<PathBuf> {
-        let link: PathBuf = fs::read_link(format!("/proc/{}/exe", self.id.pid)).ok()?;
+        let link: PathBuf = memory_folders(self.id.pid).find_map(|dir| fs::read_link(dir + "/exe").ok())?;
         let bytes: &[u8] = link.as_os_str().as_bytes();
         Some(OsStr::from_bytes(bytes.strip_suffix(b" (deleted)").unwrap_or(bytes)).into())
     }
@@ -102,6 +106,16 @@ impl Process {
             text(format!("{dir}/{id}/status")).is_some_and(|status| inner_id(&status) == Some(tid))
         })
     }
+}
+
+/// The folders in `/proc` that may show the memory of process `pid`. Its own does not once its first thread has ended.
+pub fn memory_folders(pid: u32) -> impl Iterator<Item = String> {
+    let others = [pid].into_iter().flat_map(|pid| ids(&format!("/proc/{pid}/task")).skip(1).take(3));
+    [pid].into_iter().chain(others).map(|id| format!("/proc/{id}"))
+}
+
+fn stat_in(dir: &str) -> Option<Stat> {
+    Stat::from_read(text(format!("{dir}/stat"))?.as_bytes()).ok()
 }
 
 /// Every process.

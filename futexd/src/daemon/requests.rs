@@ -11,9 +11,10 @@ use futexd_topology::Mask;
 use super::holds::Held;
 use super::log;
 use super::manager::Manager;
+use super::migrator::Demand;
 use super::orders::ordinary;
 use super::pool::Core;
-use super::process::{self, Process};
+use super::process::{self, Identity, Process};
 use super::runtime::Runtime;
 use super::socket::{Peer, refusal};
 use super::store::Choice;
@@ -72,7 +73,12 @@ impl Manager {
             self.means.store.forget(process.id);
             self.orders.choices.remove(&process.id);
         }
+        let id: Identity = process.id;
         self.review(process);
+        // It may have ended just now.
+        if !self.wards.contains_key(&pid) && self.orders.choices.remove(&id).is_some() {
+            self.means.store.forget(id);
+        }
         Ok(())
     }
 
@@ -140,7 +146,7 @@ impl Manager {
             _ => bail!("only root can name a cgroup, or all processes; use sudo, or --pid"),
         };
         let allowed: Mask = Mask::of(peer.pid).unwrap_or_default();
-        let grant = |_| self.means.pool.grant(ordinary(peer.uid), &allowed).ok();
+        let grant = |_| self.means.pool.grant(ordinary(peer.uid), Demand::Soft, &allowed).ok();
         let cores: Vec<Rc<Core>> = (0..hold.servers.min(MAX_SERVERS)).map_while(grant).collect();
         self.orders.holds.held.insert(peer.connection, Held { peer: *peer, hold, group: None, cores });
         self.orders.holds.enlist(peer.connection, &members);

@@ -4,6 +4,7 @@
 //! if it is one of that process's.
 
 use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,6 +20,8 @@ use crate::preload::RclStats;
 
 /// How long a thread gets to finish taking its mask back.
 const GRACE: Duration = Duration::from_millis(20);
+/// How much of a memory map is searched. The process chooses its size, and the daemon has one thread.
+const MAX_MAP_BYTES: u64 = 16 << 20;
 
 #[derive(Debug, Clone)]
 pub struct Runtime {
@@ -31,11 +34,17 @@ impl Runtime {
     pub fn find(process: &Process) -> Result<Option<Self>> {
         let pid: u32 = process.id.pid;
         let name: String = Page::own_path(process.inner_pid.unwrap_or(pid));
-        let maps: String =
-            process::text(format!("/proc/{pid}/maps")).context("cannot read its memory map")?;
-        let Some(line) = maps.lines().find(|line| line.ends_with(&name)) else { return Ok(None) };
-        let ends = line.split([' ', '-']).take(2).map(|address| address.trim_start_matches('0'));
-        let path: String = format!("/proc/{pid}/map_files/{}", ends.collect::<Vec<_>>().join("-"));
+        let mut found: Option<String> = None;
+        for dir in process::memory_folders(pid) {
+            let file = File::open(format!("{dir}/maps")).context("cannot read its memory map")?;
+            let mut lines =
+                BufReader::new(file.take(MAX_MAP_BYTES)).split(b'\n').map_while(Result::ok).peekable();
+            if lines.peek().is_some() {
+                found = lines.find(|line| line.ends_with(name.as_bytes())).map(|line| map_file(&dir, &line));
+                break;
+            }
+        }
+        let Some(path) = found else { return Ok(None) };
 
         // The process may have mapped something else there by now, such as a device. That must not be opened.
         let place: File = (File::options().read(true).custom_flags(libc::O_PATH).open(path))
@@ -62,7 +71,7 @@ impl Runtime {
 
     /// Acquisitions that had to wait. The count wraps.
     pub fn waits(&self) -> u32 {
-        // A seat that has been given up keeps its count, and stays listed.
+        // A seat that has been given up keeps its count. Only trials take it off the list.
         self.seats().fold(0, |sum, seat| sum.wrapping_add(seat.waits.load(Relaxed)))
     }
 
@@ -93,4 +102,11 @@ impl Runtime {
             }
         }
     }
+}
+
+/// The link to the file that a line of `maps` is about.
+fn map_file(dir: &str, line: &[u8]) -> String {
+    let line = String::from_utf8_lossy(line);
+    let ends = line.split([' ', '-']).take(2).map(|address| address.trim_start_matches('0'));
+    format!("{dir}/map_files/{}", ends.collect::<Vec<_>>().join("-"))
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use futexd_topology::Mask;
 
+use super::orders::Order;
 use super::pool::{Core, Pool};
 use super::process::Process;
 use super::runtime::Runtime;
@@ -49,23 +50,31 @@ impl Tenancy {
     }
 
     /// Takes the core back if it is idle or no longer right, and finds one if the process has use for it.
-    pub fn tend(&mut self, process: &Process, user: Option<u32>, pool: &mut Pool) {
+    pub fn tend(&mut self, process: &Process, order: &Order, pool: &mut Pool) {
         let now = Instant::now();
         self.read(now);
         if let Some(stay) = &self.stay {
             // The kernel widens the mask when the CPU goes offline.
-            let is_in_place: bool = self.runtime.server() == Some(stay.announced)
-                && Mask::of(stay.server) == Ok(Mask::from_iter([stay.core.cpu]));
+            let mask: Option<Mask> = Mask::of(stay.server).ok();
+            let is_pinned: bool = mask == Some(Mask::from_iter([stay.core.cpu]));
+            let is_in_place: bool = is_pinned && self.runtime.server() == Some(stay.announced);
+            // If it is online, and the server has the process's mask, `taskset -a` has set that. It stays.
+            if !is_pinned
+                && mask == Mask::of(process.id.pid).ok()
+                && Mask::of(0).is_ok_and(|online| online.has(stay.core.cpu))
+            {
+                self.runtime.page.berth.forget();
+            }
             if now - stay.busy_at >= pool.settings.idle {
                 let penalty: u32 = if self.is_contended { PENALTY } else { 0 };
                 self.not_before = Some(now + penalty * pool.settings.idle);
-            } else if is_in_place && pool.confirms(&stay.core, user) {
+            } else if is_in_place && pool.confirms(&stay.core, order.user) {
                 return;
             }
             self.runtime.stand_down();
             self.stay = None;
         }
-        match self.settle(process, user, pool, now) {
+        match self.settle(process, order, pool, now) {
             Ok(stay) => (self.stay, self.not_before) = (Some(stay), None),
             Err(error) => self.obstacle = error.to_string(),
         }
@@ -86,7 +95,7 @@ impl Tenancy {
         }
     }
 
-    fn settle(&self, process: &Process, user: Option<u32>, pool: &mut Pool, now: Instant) -> Result<Stay> {
+    fn settle(&self, process: &Process, order: &Order, pool: &mut Pool, now: Instant) -> Result<Stay> {
         if let Some(not_before) = self.not_before {
             ensure!(not_before <= now, "its sections cannot be delegated, so its core was taken back");
             ensure!(self.is_contended, "its locks are idle, so its core was taken back");
@@ -95,7 +104,7 @@ impl Tenancy {
             "its runtime has no server: it has one thread, or uses seccomp or state that cannot travel";
         let announced: u32 = self.runtime.server().context(unfit)?;
         let server: u32 = process.thread(announced).context(unfit)?;
-        let core: Rc<Core> = pool.grant(user, &Mask::of(server).context(unfit)?)?;
+        let core: Rc<Core> = pool.grant(order.user, order.demand(), &Mask::of(server).context(unfit)?)?;
         ensure!(self.runtime.page.berth.pin(server, core.cpu), "the kernel would not pin its server");
         Ok(Stay { core, announced, server, busy_at: now })
     }

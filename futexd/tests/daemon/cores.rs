@@ -17,6 +17,7 @@ crate::tests![
     a_running_process_is_switched_between_policies,
     a_core_is_taken_back_from_a_process_that_idles_or_exits,
     a_child_and_a_process_in_a_namespace_get_cores_of_their_own,
+    a_process_without_its_first_thread_is_served_until_taskset_moves_it,
 ];
 
 /// The percentage of a second that a busy thread with these CPUs finds itself on CPU 2.
@@ -139,4 +140,19 @@ fn a_child_and_a_process_in_a_namespace_get_cores_of_their_own() {
     let inner = child_of(outer.pid());
     assert_eq!([is_served(inner).to_string()], *narrowed(inner));
     daemon.stop();
+}
+
+fn a_process_without_its_first_thread_is_served_until_taskset_moves_it() {
+    let program = Program::start(futexd("run --managed --").arg(named("headless", ledger())).arg("headless"));
+    let process = procfs::process::Process::new(program.pid() as i32).unwrap();
+    wait_until("its first thread has ended", || process.stat().unwrap().state == 'Z');
+    let daemon =
+        Daemon::start("servers = { cpus = 2, idle = 600 }\n[[rule]]\nexe = '*/headless'\npolicy = 'rcl'");
+    assert_eq!(is_served(program.pid()), 2);
+
+    succeeds(Command::new("taskset").args(["-apc", "0,1", &program.pid().to_string()]));
+    reason_once(program.pid(), "no server core is both online and in its affinity");
+    daemon.stop();
+    assert_eq!(program.narrowed(), ["0-1"; 6]);
+    program.finish();
 }

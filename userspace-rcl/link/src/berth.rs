@@ -36,6 +36,11 @@ impl Berth {
         if server != 0 && is_its_thread(server) {
             let _ = self.original.get().set(server);
         }
+        self.forget();
+    }
+
+    /// Leaves the server with the mask that it has.
+    pub fn forget(&self) {
         self.pinned.store(0, Release);
     }
 }

@@ -179,9 +179,10 @@ mod tests {
     }
 
     #[test]
-    fn damaged_rules_are_refused_or_understood() {
+    fn damaged_rules_are_refused_with_a_place_or_understood() {
         futexd_fuzz::text(SAMPLE.as_bytes(), 3000, |bytes| {
-            parse(bytes).map(|config| config.to_string()).is_ok()
+            let parsed = parse(bytes).map(|config| config.to_string());
+            parsed.inspect_err(|error| assert!(error.to_string().starts_with("f:"), "{error}")).is_ok()
         });
     }
 
@@ -247,21 +248,5 @@ metrics: http://127.0.0.1:9100/metrics"#;
         let address = |text: &str| parse(text).unwrap().metrics.map(|address| address.to_string());
         assert_eq!([address(""), address("[metrics]\nenabled = false")], [None, None]);
         assert_eq!(address("[metrics]").unwrap(), "127.0.0.1:9477");
-    }
-
-    #[test]
-    fn damaged_files_are_refused_with_a_place_or_understood() {
-        let mut random = fastrand::Rng::with_seed(6);
-        for _ in 0..3000 {
-            let mut bytes = SAMPLE.as_bytes().to_vec();
-            let at = random.usize(..bytes.len());
-            bytes.splice(
-                at..at + random.usize(..2),
-                vec![*random.choice(b"[]{\"'=.*-9\n\\\xff\0").unwrap(); random.usize(..4).pow(5)],
-            );
-            if let Err(error) = parse(bytes) {
-                assert!(error.to_string().starts_with("f:"), "{error}");
-            }
-        }
     }
 }

@@ -4,6 +4,7 @@ use std::cell::{LazyCell, RefCell};
 use std::collections::HashMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use glob::Pattern;
 use nix::unistd::User;
@@ -13,6 +14,7 @@ use crate::daemon::process::Process;
 
 /// The most names of users that are remembered.
 const MAX_USERS: usize = 4096;
+const RETRY: Duration = Duration::from_secs(60);
 
 /// What a rule can match on, the cheapest first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -43,9 +45,10 @@ pub struct Rule {
     pub policy: Policy,
 }
 
-/// Users' names. A directory service may be slow, so each is asked for once.
+/// Users' names. A directory service may be slow, so each is asked for once. It may also be down, so one
+/// that was not found is asked for again after [`RETRY`].
 #[derive(Debug, Default)]
-pub struct Users(RefCell<HashMap<u32, Option<String>>>);
+pub struct Users(RefCell<HashMap<u32, (Option<String>, Instant)>>);
 
 impl Users {
     fn name(&self, uid: u32) -> Option<String> {
@@ -53,7 +56,11 @@ impl Users {
         if names.len() > MAX_USERS {
             names.clear();
         }
-        names.entry(uid).or_insert_with(|| Some(User::from_uid(uid.into()).ok()??.name)).clone()
+        if names.get(&uid).is_some_and(|(name, asked_at)| name.is_none() && asked_at.elapsed() > RETRY) {
+            names.remove(&uid);
+        }
+        let ask = || (User::from_uid(uid.into()).ok().flatten().map(|user| user.name), Instant::now());
+        names.entry(uid).or_insert_with(ask).0.clone()
     }
 }
 

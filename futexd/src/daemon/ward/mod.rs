@@ -22,6 +22,7 @@ use crate::control::Policy;
 use search::Search;
 
 /// The most processes that are under trial at a time. Each is looked at every few milliseconds.
+/// Ordinary users get only the first half, so that they cannot shut the rules out.
 const MAX_PILOTS: usize = 16;
 /// Trials end once a process has been left alone, and not contended, for this long.
 const CALM: Duration = Duration::from_secs(10);
@@ -179,7 +180,7 @@ impl Ward {
     /// Gets it a server core, if there is one to be had. Returns whether it has one.
     fn seek_core(&mut self, runtime: &Runtime, means: &mut Means) -> bool {
         let tenancy: &mut Tenancy = self.tenancy.get_or_insert_with(|| Tenancy::new(runtime.clone()));
-        tenancy.tend(&self.process, self.order.user, &mut means.pool);
+        tenancy.tend(&self.process, &self.order, &mut means.pool);
         tenancy.cpu().is_some()
     }
 
@@ -224,7 +225,8 @@ impl Ward {
             return Ok(());
         }
         if self.pilot.is_none() {
-            ensure!(means.piloted.len() < MAX_PILOTS, "{MAX_PILOTS} other processes are under trial");
+            let limit: usize = if self.order.user.is_some() { MAX_PILOTS / 2 } else { MAX_PILOTS };
+            ensure!(means.piloted.len() < limit, "{} other processes are under trial", means.piloted.len());
             self.mark(means)?;
             self.pilot = Some(Pilot::of_process(runtime.page.clone(), scope, pid));
             means.piloted.push(pid);

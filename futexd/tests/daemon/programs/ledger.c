@@ -1,12 +1,14 @@
 /*
  * Threads that fight over one lock until SIGTERM, and then check what they have computed.
  * SIGUSR1 makes them rest, and work again. SIGUSR2 forks, and the child does the same.
+ * With an argument, its first thread ends at once.
  */
 #define _GNU_SOURCE
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 enum { THREADS = 3 };
@@ -55,10 +57,21 @@ static int run(const sigset_t *signals, long *total)
 	return signal == SIGUSR2;
 }
 
-int main(void)
+static void *keep_books(void *signals)
 {
-	sigset_t signals;
 	long total = 0;
+
+	while (run(signals, &total))
+		if (!fork())
+			alarm(120);
+	puts(total > 0 && debit == total && credit == -total ? "right" : "wrong");
+	exit(0);
+}
+
+int main(int argc, char **argv)
+{
+	static sigset_t signals;
+	pthread_t heir;
 
 	sigemptyset(&signals);
 	sigaddset(&signals, SIGTERM);
@@ -69,9 +82,8 @@ int main(void)
 	/* The daemon and the test should not have to queue behind it. */
 	if (nice(12) < 0)
 		return 1;
-	while (run(&signals, &total))
-		if (!fork())
-			alarm(120);
-	puts(total > 0 && debit == total && credit == -total ? "right" : "wrong");
-	return 0;
+	if (argc == 1)
+		keep_books(&signals);
+	pthread_create(&heir, NULL, keep_books, &signals);
+	pthread_exit(NULL);
 }
