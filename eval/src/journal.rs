@@ -126,7 +126,7 @@ impl Journal {
         let bytes: Vec<u8> = contents(&file)?;
         let (mut this, length) = match Self::parse(&bytes) {
             Ok(old) if old.header == header => (old, whole_lines(&bytes).len()),
-            _ if may_be_lost || bytes.is_empty() => {
+            old if may_be_lost || bytes.is_empty() || old.as_ref().is_ok_and(|old| old.series.is_empty()) => {
                 (Self { header, series: BTreeMap::new(), is_complete: false, file: None }, 0)
             }
             _ => bail!(
@@ -213,6 +213,11 @@ impl Journal {
 
     pub fn runs(&self) -> usize {
         self.series.values().map(|series| series.rounds.len()).sum()
+    }
+
+    /// Whether a policy has failed on some workload.
+    pub fn has_failures(&self) -> bool {
+        self.series.values().any(|series| series.failure.is_some())
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -73,6 +73,7 @@ impl Plan {
         let mut overrides: Values =
             choices.size.as_deref().map(|size| sized(&suite, size)).transpose()?.unwrap_or_default();
         for (name, value) in choices.values.clone() {
+            ensure!(name != "threads", "--set cannot give the thread count; use --threads");
             let is_used: bool = template::placeholders(suite.source.as_bytes()).any(|(_, used)| used == name);
             ensure!(is_used, "nothing here uses {{{name}}}; check the name in --set");
             overrides.insert(name, value);
@@ -92,7 +93,38 @@ impl Plan {
             this.cells.len() * this.arms.len() <= MAX_RESULTS,
             "that is over {MAX_RESULTS} results; choose fewer with --only"
         );
+        let baseline: &str = &this.arms[0].name;
+        ensure!(
+            !this.cells.iter().all(|cell| this.skips(*cell, baseline)),
+            "every workload skips the baseline {baseline:?}; name another policy first"
+        );
+        this.cells.iter().try_for_each(|cell| this.check_inputs(*cell))?;
         Ok(this)
+    }
+
+    /// Whether the cell's workload has no use for the policy of this name.
+    pub fn skips(&self, cell: Cell, policy: &str) -> bool {
+        self.workload(cell).skip.iter().any(|name| name.eq_ignore_ascii_case(policy))
+    }
+
+    /// Fails if the variants would need inputs of their own.
+    fn check_inputs(&self, cell: Cell) -> Result<()> {
+        let workload: &Workload = self.workload(cell);
+        let shared = [&workload.prepare, &workload.stdin, &workload.input]
+            .into_iter()
+            .flatten()
+            .chain(&workload.copies);
+        let inputs = |arm: Option<&Arm>| -> Vec<OsString> {
+            let values: Values = self.values(cell, arm);
+            shared.clone().map(|text| template::expand(text, &values)).collect()
+        };
+        let common: Vec<OsString> = inputs(None);
+        ensure!(
+            self.arms.iter().all(|arm| inputs(Some(arm)) == common),
+            "{:?} has a variant's value in copy, prepare, stdin or input, which all policies share; use it in the command",
+            workload.name
+        );
+        Ok(())
     }
 
     fn choose_cells(&self, choices: &Choices) -> Result<Vec<Cell>> {
@@ -156,6 +188,13 @@ impl Plan {
         Some(format!("{} cannot run with {count} threads; give {rule}", workload.name))
     }
 
+    /// When the program of a command was last changed.
+    fn age(&self, words: &[OsString], cell: Cell, arm: Option<&Arm>) -> Option<SystemTime> {
+        let program: OsString = template::expand(words.first()?, &self.values(cell, arm));
+        let folder: &Path = self.suite.folder.as_deref().unwrap_or(Path::new("/"));
+        which::which_in(program, std::env::var_os("PATH"), folder).ok()?.metadata().ok()?.modified().ok()
+    }
+
     /// What a journal must begin with, for its runs to be this plan's.
     pub fn header(&self) -> Result<Header> {
         let describe = |cell: &Cell| CellInfo {
@@ -164,25 +203,19 @@ impl Plan {
             figures: self.workload(*cell).figures.iter().map(|(figure, _)| figure.clone()).collect(),
         };
         // A program that has been rebuilt is another program.
-        let age = |cell: &Cell| {
-            let program: OsString =
-                template::expand(&self.workload(*cell).command[0], &self.values(*cell, None));
-            which::which_in(
-                program,
-                std::env::var_os("PATH"),
-                self.suite.folder.as_ref().map_or(Path::new("/"), |dir| dir),
-            )
-            .ok()?
-            .metadata()
-            .ok()?
-            .modified()
-            .ok()
-        };
-        let ages: Vec<_> = self.cells.iter().map(age).collect();
-        let inputs: String = format!(
+        let ages: Vec<_> =
+            self.cells.iter().map(|cell| self.age(&self.workload(*cell).command, *cell, None)).collect();
+        let mut inputs: String = format!(
             "{:?}",
-            (&self.suite.source, &self.suite.folder, &self.arms, &self.base, &self.overrides, ages)
+            (&self.suite.source, &self.suite.folder, &self.arms, &self.base, &self.overrides, &ages)
         );
+        // Only what a server or a variant adds is appended, so that other saved comparisons keep their fingerprints.
+        for (cell, known) in self.cells.iter().zip(ages) {
+            let programs = [&self.workload(*cell).command, &self.workload(*cell).server];
+            let more =
+                self.arms.iter().flat_map(|arm| programs.map(|words| self.age(words, *cell, Some(arm))));
+            inputs.extend(more.flatten().filter(|age| Some(*age) != known).map(|age| format!("{age:?}")));
+        }
         Ok(Header {
             subject: self.suite.name.as_str().into(),
             machine: Machine::this()?,

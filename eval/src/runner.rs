@@ -55,8 +55,7 @@ impl Runner<'_> {
     }
 
     fn is_skipped(&self, cell: usize, arm: usize) -> bool {
-        let skip: &[String] = &self.plan.workload(self.plan.cells[cell]).skip;
-        skip.iter().any(|name| name.eq_ignore_ascii_case(&self.plan.arms[arm].name))
+        self.plan.skips(self.plan.cells[cell], &self.plan.arms[arm].name)
     }
 
     /// Whether more runs would tell anything. Without its baseline, none would.

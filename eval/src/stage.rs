@@ -31,7 +31,8 @@ impl Stage {
         let has_schedulers: bool = plan.arms.iter().any(|arm| arm.policy.is_scheduler());
         let mut this = Self { schedulers: Vec::new(), outside: None, has_schedulers };
         for arm in &plan.arms {
-            this.prepare(plan, &arm.policy).with_context(|| format!("{} cannot work here", arm.name))?;
+            this.prepare(plan, &arm.policy)
+                .with_context(|| format!("{} cannot work here", arm.name.escape_debug()))?;
         }
         Ok(this)
     }

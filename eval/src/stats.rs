@@ -7,7 +7,7 @@ use statrs::distribution::{ContinuousCDF, StudentsT};
 
 /// With this many values or more, a fifth is trimmed from each end. With fewer, none can be spared.
 const TRIM_FROM: usize = 10;
-/// The chance that a report names any winner where there is none.
+/// The nominal chance that a report names any winner where there is none. Trimming few values makes it higher.
 pub const FALSE_ALARM: f64 = 0.025;
 
 /// The typical one of some positive values.

@@ -313,3 +313,40 @@ fn in_a_guest_each_scheduler_is_in_force_for_its_own_runs() {
     assert!(report["machine"]["kernel"].as_str().unwrap().starts_with(futexd_vm::kernel::DEFAULT));
     assert_eq!(report["emulated"], report["machine"]["cpu"].as_str().unwrap().contains("QEMU"));
 }
+
+#[test]
+fn two_builds_are_compared_and_never_mixed() {
+    let desk = Desk::new();
+    let figure = r#"figures = [{ name = "ops", better = "higher" }]"#;
+    let suite = |keys: &str| {
+        desk.write(
+            "s.toml",
+            &format!("variants = ['old', 'new']\n[[workload]]\nname = 'w'\n{figure}\n{keys}"),
+        )
+    };
+    suite("command = '{dir}/{variant}'");
+    desk.write("b/old", "#!/bin/sh\necho ops 10");
+    desk.write("b/new", "#!/bin/sh\necho ops 20");
+    let compare = || desk.ab("--suite s.toml --dir b --runs 2 --json -o runs");
+    assert_eq!(report(&mut compare(), 0)["results"][1]["speedup"].as_f64().unwrap().round(), 2.0);
+    fs::File::open(desk.path("b/new")).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+    refuses(&mut compare(), 1, "holds something else");
+
+    suite("command = 'cat'\ninput = 'ops {variant}'");
+    refuses(&mut desk.ab("--suite s.toml"), 1, "which all policies share");
+    suite("command = 'true'\nskip = 'old'");
+    refuses(&mut desk.ab("--suite s.toml"), 1, "skips the baseline");
+}
+
+#[test]
+fn a_run_that_timed_out_leaves_no_file_for_the_next() {
+    let desk = Desk::new();
+    desk.write("run", "#!/bin/sh\necho > out.good; [ $1 != hang ] || { echo > out.hang; sleep 60; }");
+    desk.write(
+        "s.toml",
+        "variants = ['good', 'hang']\n[[workload]]\nname = 'w'\ncommand = './run {variant}'\nsame_files = 'out.*'",
+    );
+    let compare = || desk.ab("--suite s.toml --runs 2 --timeout 2 --json -o runs");
+    assert_failures(&report(&mut compare(), 1), &["", "it ran for over"]);
+    assert!(text(&compare().output().unwrap().stderr).contains("has failed runs"));
+}

@@ -32,7 +32,7 @@ pub fn page(report: &Report) -> String {
         "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
          <meta http-equiv=Content-Security-Policy content=\"default-src 'none'; style-src 'unsafe-inline'\">\
          <title>futexd ab: {title}</title><style>{STYLE}</style>\n<h1>{title}</h1><p>{preamble} A filled dot is a difference \
-         that was found. The chance that any on this page is false is at most {}%.</p>{}{notes}\n{}</html>\n",
+         that was found. The chance that any on this page is false is nominally {}%.</p>{}{notes}\n{}</html>\n",
         100.0 * FALSE_ALARM,
         plot::speedups(report),
         workloads.collect::<String>(),

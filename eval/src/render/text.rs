@@ -35,12 +35,9 @@ pub fn table(report: &Report) -> String {
 
 /// A line for each workload and thread count, and a column for each policy. A difference that was found is bold.
 pub fn markdown(report: &Report) -> String {
-    let escape = |text: &str| text.replace('\\', "\\\\").replace('|', "\\|").replace('<', "&lt;");
-    let line = |cells: Vec<String>| {
-        format!("| {} |", cells.iter().map(|cell| escape(cell)).collect::<Vec<String>>().join(" | "))
-    };
+    let line = |cells: Vec<String>| format!("| {} |", cells.join(" | "));
     let cell = |row: &Row| match row.verdict {
-        Verdict::Baseline => level(&row.measures[0]),
+        Verdict::Baseline => escape(&level(&row.measures[0])),
         Verdict::Failed => "failed".to_owned(),
         Verdict::NoDifference => ratio(row.speedup, row.ci95),
         Verdict::Faster | Verdict::Slower => format!(
@@ -52,10 +49,10 @@ pub fn markdown(report: &Report) -> String {
     let body = report.cells().map(|rows| {
         let cells = (0..report.policies.len())
             .map(|policy| rows.iter().find(|row| row.place.1 == policy).map(cell).unwrap_or_default());
-        line([label(&rows[0])].into_iter().chain(cells).collect())
+        line([escape(&label(&rows[0]))].into_iter().chain(cells).collect())
     });
     let head: String = line(
-        ["Workload".to_owned()].into_iter().chain(report.policies.iter().map(ToString::to_string)).collect(),
+        ["Workload".to_owned()].into_iter().chain(report.policies.iter().map(|name| escape(name))).collect(),
     );
     let means: Vec<Option<f64>> = report.geometric_means();
     let foot: Option<String> = means.iter().any(Option::is_some).then(|| {
@@ -74,4 +71,19 @@ pub fn markdown(report: &Report) -> String {
         .chain(foot)
         .collect::<Vec<String>>()
         .join("\n")
+}
+
+/// Keeps text from being read as Markdown. An underscore inside a word is none.
+fn escape(text: &str) -> String {
+    let mut escaped = String::new();
+    for character in text.chars() {
+        let is_in_word: bool = escaped.ends_with(char::is_alphanumeric);
+        match character {
+            '<' => escaped += "&lt;",
+            '\\' | '|' | '*' | '`' | '[' | ']' | '&' | '~' => escaped.extend(['\\', character]),
+            '_' if !is_in_word => escaped += "\\_",
+            _ => escaped.push(character),
+        }
+    }
+    escaped
 }

@@ -87,22 +87,21 @@ impl Bench {
             None => None,
         };
         let meter = Meter::start();
-        let ended: Ended =
-            Running::start(&mut client, cpus.filter(|_| server.is_none()))?.wait(plan.timeout)?;
+        let ended: Result<Ended> =
+            Running::start(&mut client, cpus.filter(|_| server.is_none()))?.wait(plan.timeout);
         let energy_uj: Option<u64> = meter.stop();
-        ensure!(
-            server.as_ref().is_none_or(|server| !server.has_ended()),
-            "its server ended: {}",
-            capture.complaint()
-        );
-        let all: Vec<Ended> = [ended].into_iter().chain(server.map(Running::interrupt)).collect();
-        // They go whatever has happened, so that the next run cannot pass with them.
+        let has_lost_server: bool = server.as_ref().is_some_and(Running::has_ended);
+        let server: Option<Ended> = server.map(Running::interrupt);
+        // They go whatever has happened, so that the next run can neither pass nor fail by them.
         let files: Vec<u8> = workload
             .same_files
             .iter()
             .map(|glob| site.take_files(&template::expand(glob, &values)))
             .collect::<Result<Vec<_>>>()?
             .concat();
+        let ended: Ended = ended?;
+        let all: Vec<Ended> = [ended].into_iter().chain(server).collect();
+        ensure!(!has_lost_server, "its server ended: {}", capture.complaint());
         ensure!(ended.status.success(), "it ended with {}: {}", ended.status, capture.complaint());
         ensure!(workload.same_files.is_none() || !files.is_empty(), "it wrote no result");
 

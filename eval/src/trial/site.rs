@@ -46,7 +46,8 @@ impl Site {
 
         // A tree that has not been built should be told from one whose inputs are wrong.
         let program = template::expand(&workload.command[0], &values);
-        if workload.command[0].as_encoded_bytes().starts_with(b"{dir}") {
+        let is_each_variants: bool = template::placeholders(program.as_encoded_bytes()).next().is_some();
+        if workload.command[0].as_encoded_bytes().starts_with(b"{dir}") && !is_each_variants {
             this.find_program(&program)?;
         }
         for copy in &workload.copies {

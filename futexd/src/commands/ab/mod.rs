@@ -86,6 +86,9 @@ fn measure(args: &Args, plan: &Plan, path: &Path, is_terminal: bool) -> Result<u
     if journal.runs() != 0 {
         say(format_args!("{} runs are saved in {path:?} already, and are kept", journal.runs()));
     }
+    if journal.has_failures() {
+        say(format_args!("{path:?} has failed runs, which are not made again; remove it to try them anew"));
+    }
     let bar = Bar::new(is_terminal && !args.quiet);
     match runner::run(plan, &mut journal, &mut |progress| bar.show(progress)) {
         Ok(()) => Ok(0),
