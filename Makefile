@@ -1,6 +1,7 @@
 # Each target installs what it needs first; see setup/install.
 
-BIN := target/release
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+BIN := $(TARGET)/release
 # Every series from 6.12 on that Debian has, but for 7.1 and 7.2, whose images cannot load a scheduler
 # (docs/scheduler.md, Limits). `patched` is 6.12 with kernel-patch/linux, and is built from source, once.
 ALL_KERNELS := patched 6.16 6.17 6.18 6.19 7.0 7.3
@@ -13,7 +14,7 @@ build:
 
 deb: build
 	@setup/install deb
-	@setup/debian/build $(BIN) target/debian
+	@setup/debian/build $(BIN) $(TARGET)/debian
 
 setup:
 	@setup/install build deb demo test

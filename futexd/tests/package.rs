@@ -18,13 +18,14 @@ fn it_has_everything_and_works_without_the_checkout_or_a_compiler() {
     let depends =
         text(&succeeds(Command::new("dpkg-deb").args(["--field", package.trim(), "Depends"])).stdout);
     assert!(
-        depends.contains("libelf1") && depends.trim().split(", ").all(|name| name.contains("lib")),
+        depends.contains("libelf1") && depends.trim().split(", ").all(|name| name.contains("lib") || name == "procps"),
         "{depends}"
     );
     for file in [
         "etc/futexd/rules.toml",
         "lib/systemd/system/futexd.service",
         "usr/share/bash-completion/completions/futexd",
+        "usr/share/doc/futexd/crates.copyright.gz",
         "usr/share/doc/futexd/docs/daemon.md",
         "usr/share/man/man1/futexd-run.1.gz",
         "usr/share/zsh/vendor-completions/_futexd",
