@@ -33,7 +33,7 @@ lint: setup
 
 # Guests are emulated, and a debug build is too slow in them.
 test: lint
-	cargo test --release --locked --workspace
+	cargo test --release --locked --workspace --no-fail-fast
 
 test-all: lint
 	@setup/install test-all
