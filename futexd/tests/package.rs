@@ -18,7 +18,8 @@ fn it_has_everything_and_works_without_the_checkout_or_a_compiler() {
     let depends =
         text(&succeeds(Command::new("dpkg-deb").args(["--field", package.trim(), "Depends"])).stdout);
     assert!(
-        depends.contains("libelf1") && depends.trim().split(", ").all(|name| name.contains("lib") || name == "procps"),
+        depends.contains("libelf1")
+            && depends.trim().split(", ").all(|name| name.contains("lib") || name == "procps"),
         "{depends}"
     );
     for file in [

@@ -91,3 +91,36 @@ CASE(a_barrier_with_no_loop_gets_no_spurious_wake_up)
 {
 	CHECK((together(4, meet) > 0) == delegating);
 }
+
+static pthread_cond_t arrival = PTHREAD_COND_INITIALIZER;
+static int has_arrived;
+
+static void *arrive(void *unused)
+{
+	LOCK(&mutex);
+	has_arrived = 1;
+	OK(pthread_cond_signal(&arrival));
+	UNLOCK(&mutex);
+	return unused;
+}
+
+/* Each wait releases the mutex behind the interposer's back, and takes it again before the other thread can. */
+CASE(a_starved_waiter_is_not_forgotten)
+{
+	const struct timespec past = {1, 0};
+	for (int round = 0; round < 10; round++) {
+		has_arrived = 0;
+		LOCK(&mutex);
+		pthread_t thread = start(arrive, 0);
+		usleep(8000);
+		for (int i = 0; i < 30 && !has_arrived; i++) {
+			for (clock_t until = clock() + CLOCKS_PER_SEC / 1000; clock() < until;)
+				;
+			pthread_cond_timedwait(&arrival, &mutex, &past);
+		}
+		while (!has_arrived)
+			OK(pthread_cond_wait(&arrival, &mutex));
+		UNLOCK(&mutex);
+		join(thread);
+	}
+}

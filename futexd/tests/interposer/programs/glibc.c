@@ -36,26 +36,6 @@ CASE(a_librarys_variable_may_be_called_sigset)
 	CHECK(use_sigset() == 1);
 }
 
-/* Each wait releases the mutex behind the interposer's back, and takes it again before the other thread can. */
-CASE(a_starved_waiter_is_not_forgotten)
-{
-	for (int round = 0; round < 5; round++) {
-		done = 0;
-		LOCK(&mutex);
-		pthread_t thread = start(finish, 0);
-		usleep(8000);
-		for (int i = 0; i < 30 && !done; i++) {
-			const struct timespec past = {1, 0};
-			usleep(1000);
-			pthread_cond_timedwait(&condition, &mutex, &past);
-		}
-		while (!done)
-			OK(pthread_cond_wait(&condition, &mutex));
-		UNLOCK(&mutex);
-		join(thread);
-	}
-}
-
 static void *wear_out(void *lock)
 {
 	for (int i = 0; i < 31; i++) {
@@ -81,6 +61,7 @@ CASE(a_client_may_vanish_once_it_is_answered)
 		pthread_t thread;
 		OK(pthread_create(&thread, &attributes, wear_out, &locks[i]));
 		join(thread);
+		usleep(1000);
 	}
 }
 
