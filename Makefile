@@ -2,9 +2,9 @@
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 BIN := $(TARGET)/release
-# Every series from 6.12 on that Debian has, but for 7.1 and 7.2, whose images cannot load a scheduler
-# (docs/scheduler.md, Limits). `patched` is 6.12 with kernel-patch/linux, and is built from source, once.
-ALL_KERNELS := patched 6.16 6.17 6.18 6.19 7.0 7.3
+# `make test` has 6.18. These are all other series from 6.12 on that Debian has, but for 7.1 and 7.2, whose images
+# cannot load a scheduler (docs/scheduler.md, Limits). `patched` is 6.12 with kernel-patch/linux, built once.
+OTHER_KERNELS := patched 6.16 6.17 6.19 7.0 7.3
 
 .PHONY: build deb setup demo lint test test-all
 
@@ -35,6 +35,6 @@ lint: setup
 test: lint
 	cargo test --release --locked --workspace --no-fail-fast
 
-test-all: lint
+test-all: test
 	@setup/install test-all
-	FUTEXD_TEST_KERNELS='$(ALL_KERNELS)' FUTEXD_TEST_SOAK=1 cargo test --release --locked --workspace --no-fail-fast
+	FUTEXD_TEST_KERNELS='$(OTHER_KERNELS)' FUTEXD_TEST_SOAK=1 cargo test --release --locked --workspace --no-fail-fast

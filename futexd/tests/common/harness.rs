@@ -44,11 +44,9 @@ pub fn one_kernel() -> Vec<String> {
     vec![futexd_vm::kernel::DEFAULT.to_owned()]
 }
 
-/// For slow tests: the default, and the last that is listed.
-pub fn one_kernel_and_the_last() -> Vec<String> {
-    let mut both = [one_kernel(), kernels().pop().into_iter().collect()].concat();
-    both.dedup();
-    both
+/// For slow tests: the last that is listed.
+pub fn last_kernel() -> Vec<String> {
+    kernels().pop().into_iter().collect()
 }
 
 pub fn if_soaking() -> Vec<String> {

@@ -20,7 +20,7 @@ const SHAPES: [Shape; 3] = [
     Shape {
         name: "daemon",
         options: "--cpus 3 --timeout 25m",
-        kernels: harness::one_kernel_and_the_last,
+        kernels: harness::last_kernel,
         tests: &[
             rules::TESTS,
             cores::TESTS,
