@@ -344,7 +344,7 @@ fn a_run_that_timed_out_leaves_no_file_for_the_next() {
     desk.write("run", "#!/bin/sh\necho > out.good; [ $1 != hang ] || { echo > out.hang; sleep 60; }");
     desk.write(
         "s.toml",
-        "variants = ['good', 'hang']\n[[workload]]\nname = 'w'\ncommand = './run {variant}'\nsame_files = 'out.*'",
+        "variants = ['good', 'hang']\n[[workload]]\nname = 'w'\ncommand = '{suite}/run {variant}'\nscratch = true\nsame_files = 'out.*'",
     );
     let compare = || desk.ab("--suite s.toml --runs 2 --timeout 2 --json -o runs");
     assert_failures(&report(&mut compare(), 1), &["", "it ran for over"]);

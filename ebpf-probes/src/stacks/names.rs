@@ -100,15 +100,41 @@ mod tests {
         for (path, mode) in [(dir.path(), 0o755), (&pipe, 0o666)] {
             fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
         }
-        let link = format!(".section .gnu_debuglink\n.asciz \"{}\"\n.balign 4\n.long 0\n", pipe.display());
-        // A unit, a function, and a million inlined calls, each inside the last.
-        let nested = ".section .debug_abbrev\n.byte 1,0x11,1,0x11,1,0x12,1,0,0, 2,0x2e,1,0x11,1,0x12,1,0,0, 3,0x1d,1,0,0, 0\n\
-                      .section .debug_info\n.long 2f-1f\n1: .short 4\n.long 0\n.byte 8,1\n.quad 0,1<<32\n\
-                      .byte 2\n.quad 1,1<<32\n.fill 1000000,1,3\n.fill 1000002,1,0\n2:\n";
-        for source in [&link, nested] {
-            fs::write(dir.path().join("b.s"), source).unwrap();
-            let (path, address) = library(dir.path(), "-g0 -Wl,-z,noexecstack b.s");
-            assert!(function(&mut Names::default(), &path, address).starts_with("a.out+0x"), "{source}");
+        // A unit with lines, a function, and a million inlined calls, each inside the last.
+        let kinds = [
+            1, 0x11, 1, 0x10, 0x17, 0x11, 1, 0x12, 1, 0, 0, 2, 0x2e, 1, 0x11, 1, 0x12, 1, 0, 0, 3, 0x1d, 1,
+            0, 0, 0,
+        ];
+        let range = [1_u64, 1 << 32].map(u64::to_le_bytes).concat();
+        let unit = [
+            &[4, 0, 0, 0, 0, 0, 8, 1, 0, 0, 0, 0][..],
+            &range,
+            &[2],
+            &range,
+            &vec![3; 1 << 20],
+            &vec![0; 2 + (1 << 20)],
+        ]
+        .concat();
+        fs::write(dir.path().join("kinds"), kinds).unwrap();
+        fs::write(dir.path().join("unit"), [&(unit.len() as u32).to_le_bytes()[..], &unit].concat()).unwrap();
+        fs::write(dir.path().join("link"), [pipe.as_os_str().as_encoded_bytes(), &[0; 8]].concat()).unwrap();
+
+        for change in [
+            "--strip-debug --add-section .gnu_debuglink=link",
+            "-R .debug_aranges --update-section .debug_abbrev=kinds --update-section .debug_info=unit",
+        ] {
+            let (path, address) = library(dir.path(), "");
+            assert!(
+                Command::new("objcopy")
+                    .args(change.split(' '))
+                    .arg(&path)
+                    .current_dir(&dir)
+                    .status()
+                    .unwrap()
+                    .success()
+            );
+            let name = function(&mut Names::default(), &path, address);
+            assert!(name.starts_with("a.out+0x"), "{change}: {name}");
         }
     }
 

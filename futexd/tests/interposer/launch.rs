@@ -82,6 +82,8 @@ fn only_glibcs_names_are_exported() {
         let listing = text(&succeeds(Command::new("nm").args(["-D", "--defined-only", file])).stdout);
         listing
             .lines()
+            // These are the names of versions.
+            .filter(|line| !line.contains(" A "))
             .map(|line| line.rsplit(' ').next().unwrap().split('@').next().unwrap().to_owned())
             .collect()
     };
