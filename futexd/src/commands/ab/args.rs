@@ -35,8 +35,7 @@ pub struct Args {
     #[arg(long, short, value_name = "FILE")]
     pub output: Option<PathBuf>,
     /// Run nothing, and report on the runs in this file
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["suite", "command", "output", "policies", "runs", "threads", "vm",
-        "only", "dir", "size", "set", "figure", "lower_is_better", "expect", "same_output"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["suite", "command", "output", "policies", "runs", "threads", "vm"])]
     pub load: Option<PathBuf>,
     /// Show no progress bar
     #[arg(long, short)]
@@ -53,7 +52,7 @@ pub struct Args {
 
 #[derive(Debug, clap::Args)]
 struct SuiteArgs {
-    #[arg(long, value_name = "NAME|FILE", conflicts_with_all = ["command", "figure", "lower_is_better", "expect", "same_output"], help = format!(
+    #[arg(long, value_name = "NAME|FILE", conflicts_with_all = ["command", "figure", "expect", "same_output"], help = format!(
         "A suite file, or one of {}", suite::BUILT_IN.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", ")))]
     suite: Option<PathBuf>,
     /// The tree that you have built, for splash2 and phoenix
