@@ -13,10 +13,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::Result;
+use futexd_topology::Mask;
+use nix::sched::sched_getcpu;
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::siginfo;
 use nix::unistd::{getpid, getsid};
+use procfs::{Current, LoadAverage};
 
 use crate::signals::Signals;
 
@@ -123,6 +126,7 @@ impl Child {
             .for_each(|s| relayed.remove(s));
         let signals = Signals::catch(&relayed)?;
         let process = spawn(command, &signals)?;
+        step_aside();
         Ok(Self { process, signals })
     }
 
@@ -148,6 +152,22 @@ impl Child {
             // Not what the command sent to its own group, nor futexd's own SIGPIPE.
             _ => ![self.process.id(), std::process::id()].contains(&signal.ssi_pid),
         }
+    }
+}
+
+/// Moves futexd off the CPU on which it has just started the command, and leaves its affinity as it was.
+///
+/// A process as young as futexd counts for a full load on its CPU, even asleep. Linux guesses a new thread's
+/// utilisation by dividing the CPU's by that load (`post_init_entity_util_avg`), so the command's threads would look
+/// light, and a kernel that packs light tasks would keep them on one CPU for tens of milliseconds.
+fn step_aside() {
+    // Any third task might be a real-time one, behind which futexd would be stuck.
+    if LoadAverage::current().is_ok_and(|load| load.cur <= 2)
+        && let (Ok(allowed), Ok(here)) = (Mask::of(0), sched_getcpu())
+        // With one CPU this mask is empty, and refused.
+        && allowed.cpus().filter(|cpu| *cpu as usize != here).collect::<Mask>().set(0).is_ok()
+    {
+        let _ = allowed.set(0);
     }
 }
 

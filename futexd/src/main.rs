@@ -52,8 +52,23 @@ enum Command {
     VmInit,
 }
 
+/// [`Cli`] with `run` alone. Its start-up adds to the command's time, so it does not pay for describing the others.
+#[derive(Debug, Parser)]
+#[command(name = "futexd")]
+enum OnlyRun {
+    Run(run::Args),
+}
+
+fn parse() -> Command {
+    if std::env::args_os().nth(1).is_some_and(|word| word == "run") {
+        let OnlyRun::Run(args) = OnlyRun::parse();
+        return Command::Run(args);
+    }
+    Cli::parse().command
+}
+
 fn main() -> ExitCode {
-    let (result, on_error): (Result<u8>, u8) = match Cli::parse().command {
+    let (result, on_error): (Result<u8>, u8) = match parse() {
         Command::Doctor(args) => (doctor::main(&args), 1),
         Command::Top(args) => (commands::top::main(args), 1),
         Command::Record(args) => (record::main(args), 1),

@@ -54,13 +54,25 @@ fn a_signal_to_futexd_reaches_the_command() {
 
 #[test]
 fn the_command_inherits_what_it_would_have_without_futexd() {
-    let probe = ["grep", "-E", "^(Sig(Blk|Ign)|Umask)", "/proc/self/status"];
+    let probe = ["grep", "-E", "^(Sig(Blk|Ign)|Umask|Cpus_allowed)", "/proc/self/status"];
     for setup in ["--default-signal", "--ignore-signal=PIPE,CHLD,HUP --block-signal=USR2"] {
         let under = |wrapper: &[&str]| {
             text(&succeeds(Command::new("env").args(setup.split(' ')).args(wrapper).args(probe)).stdout)
         };
         assert_eq!(under(&[FUTEXD, "run", "--policy", "none", "--"]), under(&[]));
     }
+}
+
+#[test]
+fn futexd_has_its_own_affinity_back_once_the_command_runs() {
+    // By the time that it relays a signal, it is done with starting the command.
+    let script = "trap 'grep -h Cpus_allowed: /proc/$PPID/status /proc/$$/status; exit' USR1
+        env kill -USR1 $PPID; for i in $(seq 600); do sleep 0.05; done";
+    let mut command = shell(script);
+    heed(&mut command, Signal::SIGUSR1);
+    let output = text(&succeeds(&mut command).stdout);
+    let (futexds, commands) = output.trim().split_once('\n').unwrap();
+    assert_eq!(futexds, commands);
 }
 
 #[test]
