@@ -350,3 +350,26 @@ fn a_run_that_timed_out_leaves_no_file_for_the_next() {
     assert_failures(&report(&mut compare(), 1), &["", "it ran for over"]);
     assert!(text(&compare().output().unwrap().stderr).contains("has failed runs"));
 }
+
+#[test]
+fn numbers_may_differ_by_the_tolerance_and_nothing_else_may() {
+    let desk = Desk::new();
+    let cases = [
+        ("first", "at (  0.000, 2.5e1)", ""),
+        ("near", "at ( -0.001, 25.001)", ""),
+        ("far", "at (  0.000, 2.6e1)", "26.0 in place of 25.0"),
+        ("undefined", "at (    nan, 2.5e1)", "differs from"),
+        ("short", "at (  0.000)", "differs from"),
+        ("renamed", "at [  0.000, 2.5e1]", "differs from"),
+    ];
+    cases.iter().for_each(|(name, output, _)| desk.write(name, output));
+    for pattern in ["^at .*", ""] {
+        let workload =
+            format!("name = 'w'\ncommand = 'cat {{variant}}'\nsame = '{pattern}'\ntolerance = 1.5e-3");
+        desk.write("s.toml", &format!("variants = {:?}\n[[workload]]\n{workload}", cases.map(|case| case.0)));
+        assert_failures(
+            &report(&mut desk.ab("--suite s.toml --runs 2 --json"), 1),
+            &cases.map(|case| case.2),
+        );
+    }
+}

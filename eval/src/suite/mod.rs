@@ -1,6 +1,7 @@
 //! Workloads, as a suite file or a command line gives them.
 
 mod parse;
+mod same;
 pub mod template;
 
 use std::collections::BTreeMap;
@@ -13,6 +14,7 @@ use regex_lite::Regex;
 use serde::{Deserialize, Serialize};
 
 pub use parse::pattern;
+pub use same::Same;
 use template::Values;
 
 macro_rules! files {
@@ -77,9 +79,8 @@ pub struct Workload {
     pub skip: Vec<String>,
     /// The output must match this.
     pub expect: Option<Regex>,
-    /// All that matches this, and the files that match that glob, must be as in the baseline's first run. An empty
-    /// pattern stands for all of the standard output.
-    pub same: Option<Regex>,
+    /// All that matches this, and the files that match that glob, must be as in the baseline's first run.
+    pub same: Option<Same>,
     pub same_files: Option<String>,
     /// The first is what runs are judged by. Without any, that is the wall time.
     pub figures: Vec<(Figure, Regex)>,

@@ -8,14 +8,14 @@ use futexd_toml::{Document, Item, Table};
 use regex_lite::Regex;
 
 use super::template::{self, Values};
-use super::{Figure, Suite, ThreadRule, Threads, Variant, Workload};
+use super::{Figure, Same, Suite, ThreadRule, Threads, Variant, Workload};
 use crate::policy::Policy;
 
 const SUITE_KEYS: [&str; 10] = [
     "version", "policies", "tree", "values", "sizes", "flavour", "variants", "variant", "defaults",
     "workload",
 ];
-const WORKLOAD_KEYS: [&str; 19] = [
+const WORKLOAD_KEYS: [&str; 20] = [
     "name",
     "command",
     "server",
@@ -33,6 +33,7 @@ const WORKLOAD_KEYS: [&str; 19] = [
     "skip",
     "expect",
     "same",
+    "tolerance",
     "same_files",
     "figures",
 ];
@@ -208,7 +209,7 @@ impl<'a> Entry<'a> {
             threads: self.threads(matter)?,
             skip: texts(self.get("skip"))?,
             expect: self.get("expect").map(regex).transpose()?,
-            same: self.get("same").map(regex).transpose()?,
+            same: self.same()?,
             same_files: self.text("same_files")?,
             figures: self
                 .get("figures")
@@ -228,6 +229,21 @@ impl<'a> Entry<'a> {
             }
             (_, Some(item)) => item.fail("there is one standard input; remove input or stdin"),
             _ => Ok(workload),
+        }
+    }
+
+    fn same(&self) -> Result<Option<Same>> {
+        let pattern: Option<Regex> = self.get("same").map(regex).transpose()?;
+        let Some(item) = self.get("tolerance") else { return Ok(pattern.map(Same::exactly)) };
+        let tolerance: Option<f64> = (item.text_or_number().ok())
+            .and_then(|text| text.trim().parse().ok())
+            .filter(|tolerance| (0.0..f64::INFINITY).contains(tolerance));
+        match pattern {
+            _ if tolerance.is_none() => item.fail("this must be a number from 0 up, such as 0.001"),
+            // One in `[defaults]` is for those that have a use for it.
+            None if self.own.get("tolerance").is_some() => item
+                .fail("a tolerance is for the numbers that `same` finds; add same = '^sum .*', or the like"),
+            pattern => Ok(pattern.map(|pattern| Same { pattern, tolerance })),
         }
     }
 
@@ -293,6 +309,8 @@ mod tests {
             ("command = 'a'\nexpect = '('", "s:4:10: this is no regular expression"),
             ("command = 'a'\nthreads = [1, 0]", "s:4:15: this is out of range"),
             ("command = 'a'\nsame_files = '*'", "s:4:14: this changes the folder"),
+            ("command = 'a'\ntolerance = 0.1", "s:4:13: a tolerance is for"),
+            ("command = 'a'\nsame = 'x'\ntolerance = nan", "s:5:13: this must be a number"),
             ("", "s:1:1: this has no command"),
             (&format!("command = '{}'", "a".repeat(70_000)), "s:3:11: this text is over 64 KiB"),
             (&"[[workload]]\n".repeat(2048), "s:1:1: this has over 2048 entries"),

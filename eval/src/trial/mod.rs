@@ -24,8 +24,8 @@ use crate::suite::template::{self, Values};
 use crate::suite::{RESOURCES, Workload};
 use counters::Counters;
 use energy::Meter;
-use output::Capture;
 pub use output::last_words;
+use output::{Capture, Findings};
 use process::{Ended, Running, nap};
 pub use site::Site;
 
@@ -105,7 +105,10 @@ impl Bench {
         ensure!(ended.status.success(), "it ended with {}: {}", ended.status, capture.complaint());
         ensure!(workload.same_files.is_none() || !files.is_empty(), "it wrote no result");
 
-        let (figures, digest) = capture.examine(workload, files)?;
+        let Findings { figures, digest, numbers } = capture.examine(workload, files)?;
+        if let Some(same) = &workload.same {
+            same.check(&numbers, site.first_numbers.get_or_init(|| numbers.clone()))?;
+        }
         Ok(counters.fill(Sample {
             wall_ns: ended.wall.as_nanos() as u64,
             cpu_ns: all.iter().map(|ended| ended.cpu.as_nanos() as u64).sum(),

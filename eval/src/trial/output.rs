@@ -8,10 +8,19 @@ use anyhow::{Context, Result, ensure};
 use regex_lite::Regex;
 
 use crate::plan::digest;
-use crate::suite::Workload;
+use crate::suite::{Same, Workload};
 
 /// The most output that is examined.
 const MAX_BYTES: u64 = 256 << 20;
+
+/// What a run's output holds.
+#[derive(Default)]
+pub struct Findings {
+    pub figures: Vec<f64>,
+    /// Of what must stay the same, but for the `numbers` that have a tolerance.
+    pub digest: Option<String>,
+    pub numbers: Vec<f64>,
+}
 
 pub struct Capture {
     /// `None` if nothing is looked for in it.
@@ -49,8 +58,8 @@ impl Capture {
         last_words(&tails.into_iter().find(|bytes| !bytes.trim_ascii().is_empty()).unwrap_or_default())
     }
 
-    /// The figures, and the digest of what must stay the same. `files` goes into that.
-    pub fn examine(&self, workload: &Workload, files: Vec<u8>) -> Result<(Vec<f64>, Option<String>)> {
+    /// `files` goes into the digest.
+    pub fn examine(&self, workload: &Workload, files: Vec<u8>) -> Result<Findings> {
         let read = |file: &File| -> Result<Vec<u8>> {
             ensure!(
                 file.metadata()?.len() <= MAX_BYTES,
@@ -59,7 +68,10 @@ impl Capture {
             tail(file, MAX_BYTES)
         };
         let Some(output) = &self.output else {
-            return Ok((Vec::new(), (!files.is_empty()).then(|| digest(&files))));
+            return Ok(Findings {
+                digest: (!files.is_empty()).then(|| digest(&files)),
+                ..Findings::default()
+            });
         };
         let (output, errors) = (read(output)?, read(&self.errors)?);
         let texts = [&output, &errors].map(|bytes| String::from_utf8_lossy(bytes));
@@ -71,17 +83,24 @@ impl Capture {
                 self.complaint()
             );
         }
-        let mut same: Vec<u8> = files;
+        let (mut exact, mut numbers): (Vec<u8>, Vec<f64>) = (files, Vec::new());
         match &workload.same {
-            Some(pattern) if quoted(pattern) == "//" => same.extend(digest(&output).bytes()),
-            Some(pattern) => {
+            Some(Same { pattern, tolerance: None }) if quoted(pattern) == "//" => {
+                exact.extend(digest(&output).bytes())
+            }
+            Some(same) if quoted(&same.pattern) == "//" => {
+                exact.extend(same.take_numbers(&texts[0], &mut numbers).bytes())
+            }
+            Some(same @ Same { pattern, .. }) => {
                 ensure!(
                     pattern.is_match(&texts[0]),
                     "it did not print {}: {}",
                     quoted(pattern),
                     self.complaint()
                 );
-                same.extend(pattern.find_iter(&texts[0]).flat_map(|found| found.as_str().bytes()));
+                for found in pattern.find_iter(&texts[0]) {
+                    exact.extend(same.take_numbers(found.as_str(), &mut numbers).bytes());
+                }
             }
             None => {}
         }
@@ -97,7 +116,7 @@ impl Capture {
             "its figure is {}, so it has no speed",
             figures[0]
         );
-        Ok((figures, (!same.is_empty()).then(|| digest(&same))))
+        Ok(Findings { figures, digest: (!exact.is_empty()).then(|| digest(&exact)), numbers })
     }
 }
 

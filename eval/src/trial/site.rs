@@ -1,5 +1,6 @@
 //! The folder that a cell runs in, with its inputs. The user's tree is only ever read.
 
+use std::cell::OnceCell;
 use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -22,6 +23,8 @@ pub struct Site {
     pub cell: Cell,
     pub folder: PathBuf,
     pub stdin: Option<PathBuf>,
+    /// What later runs must be within the tolerance of. The first run is always the baseline's.
+    pub first_numbers: OnceCell<Vec<f64>>,
     suite_folder: PathBuf,
     _scratch: TempDir,
 }
@@ -40,8 +43,14 @@ impl Site {
         let (own, input) = (scratch.path().join("run"), scratch.path().join("input"));
         fs::create_dir(&own)?;
         let folder: PathBuf = if workload.scratch { own } else { suite_folder.to_owned() };
-        let mut this =
-            Self { cell, folder, stdin: None, suite_folder: suite_folder.to_owned(), _scratch: scratch };
+        let mut this = Self {
+            cell,
+            folder,
+            stdin: None,
+            first_numbers: OnceCell::new(),
+            suite_folder: suite_folder.to_owned(),
+            _scratch: scratch,
+        };
         let values: Values = this.values(plan, None);
 
         // A tree that has not been built should be told from one whose inputs are wrong.

@@ -141,7 +141,7 @@ impl CommandArgs {
         Suite::of_command(Workload {
             command: self.command.clone(),
             expect: self.expect.as_deref().map(|text| pattern("expect", text)).transpose()?,
-            same: self.same_output.then(|| suite::pattern("")).transpose()?,
+            same: self.same_output.then(|| suite::pattern("").map(suite::Same::exactly)).transpose()?,
             figures: Vec::from_iter(
                 self.figure
                     .as_deref()
