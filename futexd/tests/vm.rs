@@ -4,12 +4,13 @@ mod common;
 
 use std::fs::{self, Permissions};
 use std::io::{BufRead, BufReader, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 
 use common::*;
 use nix::sys::signal::Signal;
+use procfs::process::{FDTarget, Process};
 
 fn guest(options: &str, script: &str) -> Command {
     // Fetching a kernel is announced on standard error, so get that over with.
@@ -17,6 +18,11 @@ fn guest(options: &str, script: &str) -> Command {
     let mut command = futexd(&format!("vm --timeout 2m {options} -- sh -c"));
     command.arg(script);
     command
+}
+
+fn children_of(child: &Child) -> Vec<Process> {
+    let processes = procfs::process::all_processes().unwrap().flatten();
+    processes.filter(|process| process.stat().is_ok_and(|stat| stat.ppid == child.id() as i32)).collect()
 }
 
 #[test]
@@ -96,6 +102,41 @@ fn a_panic_ends_with_the_kernel_log() {
     fails_with_its_log(&mut guest("", "echo c > /proc/sysrq-trigger"), "the guest crashed", "Kernel panic");
 }
 
+/// The race that this provokes is QEMU's, and strikes in most runs but not in all.
+#[test]
+fn an_emulated_kernel_survives_patching_itself() {
+    let program = compile("cc", "-O2 -pthread", "programs/patching.c");
+    let output = succeeds(guest("--accel emulated --cpus 8", "exec \"$0\"").arg(&program));
+    assert_eq!(text(&output.stdout), "alive\n");
+}
+
+#[test]
+fn a_real_oops_is_not_repaired_away() {
+    let script = "awk '$3 == \"_stext\" || $3 == \"__x64_sys_setpriority\" { print $1 }' /proc/kallsyms
+                  awk -F '[ -]+' '/Kernel code/ { print $2 }' /proc/iomem; read go; nice -n 1 true";
+    for (code, logged) in [(&[0xcc][..], "Oops: int3"), (&[0x0f, 0x0b], "Oops: invalid opcode")] {
+        let mut command = guest("--accel emulated", script);
+        let mut child =
+            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        let [start, function, physical] =
+            [(); 3].map(|()| u64::from_str_radix(&lines.next().unwrap().unwrap(), 16).unwrap());
+
+        // The guest's memory is a file that QEMU has open.
+        let qemu = children_of(&child).pop().unwrap();
+        let mut files = qemu.fd().unwrap().flatten();
+        let memory =
+            files.find(|file| matches!(&file.target, FDTarget::MemFD(name) if name.contains("backend")));
+        let path = format!("/proc/{}/fd/{}", qemu.pid, memory.unwrap().fd);
+        let memory = fs::File::options().write(true).open(path).unwrap();
+        memory.write_all_at(code, physical + (function - start)).unwrap();
+
+        drop(child.stdin.take());
+        let error = text(&child.wait_with_output().unwrap().stderr);
+        assert!(error.contains("the guest crashed") && error.contains(logged), "{error}");
+    }
+}
+
 #[test]
 fn a_hang_ends_with_the_kernel_log() {
     // With no reboot to follow the panic, the kernel spins for ever.
@@ -125,10 +166,7 @@ fn an_interrupt_or_a_kill_leaves_no_process_behind() {
         heed(&mut command, Signal::SIGINT);
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         BufReader::new(child.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
-        let processes = procfs::process::all_processes().unwrap().flatten();
-        let helpers: Vec<_> = processes
-            .filter(|process| process.stat().is_ok_and(|stat| stat.ppid == child.id() as i32))
-            .collect();
+        let helpers = children_of(&child);
         assert!(!helpers.is_empty());
 
         signal(&child, name);

@@ -12,6 +12,7 @@ mod protocol;
 mod qemu;
 mod session;
 mod share;
+mod stale;
 
 use std::ffi::OsString;
 use std::path::PathBuf;

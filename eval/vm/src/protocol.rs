@@ -37,7 +37,11 @@ pub struct Job {
 /// empty chunk at its end.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Report {
-    /// Sent at boot and then every [`HEARTBEAT`].
+    /// The first report. It has the address of the kernel's `die`, if the kernel lists its symbols.
+    Booted {
+        die: Option<u64>,
+    },
+    /// Sent every [`HEARTBEAT`].
     Alive,
     Stdout(Vec<u8>),
     Stderr(Vec<u8>),

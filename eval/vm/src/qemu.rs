@@ -21,8 +21,8 @@ pub const QEMU: &str = "qemu-system-x86_64";
 pub const QEMU_REMEDY: &str =
     "install QEMU 8.1 or later (Debian 12: qemu-system-x86 from bookworm-backports)";
 
-/// The first QEMU that locks a page while it translates it. An older one can go on running stale code
-/// after the guest's kernel has patched itself, as it does when a scheduler is loaded.
+/// The first QEMU that locks a page while it translates it. An older one runs stale code in more ways
+/// than the one that [`stale`](crate::stale) repairs.
 const SOUND_VERSION: (u32, u32) = (8, 1);
 
 /// How much of the end of the kernel log is kept.
@@ -40,6 +40,8 @@ pub fn outdated_qemu() -> Option<String> {
 pub struct Qemu {
     child: Child,
     log: Option<JoinHandle<Vec<u8>>>,
+    /// The connection to the debug stub, if the guest is emulated.
+    pub debugger: Option<UnixStream>,
 }
 
 impl Qemu {
@@ -61,11 +63,23 @@ impl Qemu {
             .args(["-device", "virtio-serial-pci,max_ports=2"]);
 
         let mut sockets: Vec<OwnedFd> = Vec::new();
-        let mut attach = |socket: OwnedFd, device: String| {
+        // Passes `socket` on, and returns QEMU's name for it.
+        let mut chardev = |command: &mut Command, socket: OwnedFd| -> String {
             let fd: RawFd = socket.as_raw_fd();
             command.args(["-chardev", &format!("socket,id=fd{fd},fd={fd}")]);
-            command.args(["-device", &format!("{device},chardev=fd{fd}")]);
             sockets.push(socket);
+            format!("fd{fd}")
+        };
+        let mut debugger: Option<UnixStream> = None;
+        if accel == Accel::Emulated {
+            let (ours, theirs) = UnixStream::pair()?;
+            let name: String = chardev(&mut command, theirs.into());
+            command.args(["-gdb", &format!("chardev:{name}")]);
+            debugger = Some(ours);
+        }
+        let mut attach = |socket: OwnedFd, device: String| {
+            let name: String = chardev(&mut command, socket);
+            command.args(["-device", &format!("{device},chardev={name}")]);
         };
         attach(guest_port.into(), format!("virtserialport,name={}", protocol::PORT));
         attach(share::root()?, format!("vhost-user-fs-pci,tag={}", protocol::ROOT_TAG));
@@ -82,7 +96,7 @@ impl Qemu {
         unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)) };
         let child: Child = command.spawn().with_context(|| format!("cannot start {QEMU}; {QEMU_REMEDY}"))?;
         let log = Some(std::thread::spawn(move || tail(log)));
-        Ok((Self { child, log }, port))
+        Ok((Self { child, log, debugger }, port))
     }
 
     /// Kills the guest, and returns the end of its kernel log with QEMU's own messages.

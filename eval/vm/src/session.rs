@@ -9,7 +9,7 @@ use nix::unistd::{getpgrp, tcgetpgrp};
 
 use crate::protocol::{self, Job, Report};
 use crate::qemu::Qemu;
-use crate::{Accel, Guest, QEMU_REMEDY, outdated_qemu};
+use crate::{Accel, Guest, QEMU_REMEDY, outdated_qemu, stale};
 
 /// A guest that has booted and waits for its job.
 pub struct Session {
@@ -23,12 +23,15 @@ impl Session {
         let (qemu, port) = Qemu::start(guest, accel)?;
         let mut session = Self { qemu, port };
         session.port.set_read_timeout(Some(patience))?;
-        match protocol::receive::<Report>(&session.port) {
-            Ok(_) => Ok(session),
-            Err(_) => {
-                Err(session.fail("did not boot (its kernel needs virtiofs and virtio-serial built in)"))
-            }
+        let Ok(Report::Booted { die }) = protocol::receive(&session.port) else {
+            return Err(session.fail("did not boot (its kernel needs virtiofs and virtio-serial built in)"));
+        };
+        if let (Some(debugger), Some(die)) = (session.qemu.debugger.take(), die)
+            && let Err(error) = stale::guard(debugger, die, patience)
+        {
+            return Err(session.fail(&format!("was lost while QEMU set a breakpoint ({error:#})")));
         }
+        Ok(session)
     }
 
     /// Runs `job`, relays its standard streams, and returns its exit status.
@@ -40,7 +43,7 @@ impl Session {
 
         loop {
             let relayed: io::Result<()> = match protocol::receive::<Report>(&self.port) {
-                Ok(Report::Alive) => Ok(()),
+                Ok(Report::Booted { .. } | Report::Alive) => Ok(()),
                 Ok(Report::Stdout(bytes)) => relay(io::stdout(), &bytes),
                 Ok(Report::Stderr(bytes)) => relay(io::stderr(), &bytes),
                 Ok(Report::Exit(status)) => return Ok(status),

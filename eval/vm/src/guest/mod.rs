@@ -18,6 +18,7 @@ pub fn init() -> Result<std::convert::Infallible> {
     ensure!(std::process::id() == 1, "this command is the guest's init; use `futexd vm -- CMD`");
     system::mount_kernel_file_systems()?;
     let port: Port = Port::open()?;
+    port.send(&Report::Booted { die: system::kernel_symbol("die") })?;
     port.start_heartbeat();
     let report: Report =
         job::run(&port).map_or_else(|error| Report::Failed(format!("{error:#}")), Report::Exit);

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::symlink;
@@ -45,6 +46,13 @@ pub fn mount_kernel_file_systems() -> Result<()> {
         symlink(format!("/proc/self/fd/{fd}"), format!("/dev/{name}"))?;
     }
     Ok(())
+}
+
+/// The address of one of the kernel's global functions.
+pub fn kernel_symbol(name: &str) -> Option<u64> {
+    let suffix: String = format!(" T {name}");
+    let mut lines = BufReader::new(File::open("/proc/kallsyms").ok()?).lines().map_while(Result::ok);
+    lines.find_map(|line| u64::from_str_radix(line.strip_suffix(&suffix)?, 16).ok())
 }
 
 /// Makes `dir` take new files, which vanish with the guest, while the host's files in it stay in
