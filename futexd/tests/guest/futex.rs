@@ -61,7 +61,7 @@ impl Sleeper {
             threads::cpu()
         });
         wait_until("a thread sleeps", || {
-            id.load(SeqCst) != 0 && threads::state(Pid::from_raw(id.load(SeqCst))) == 'S'
+            id.load(SeqCst) != 0 && threads::is_asleep(Pid::from_raw(id.load(SeqCst)))
         });
         Self { id: Pid::from_raw(id.load(SeqCst)), thread }
     }

@@ -49,9 +49,13 @@ pub fn spin_for(time: Duration) {
     while started.elapsed() < time {}
 }
 
-/// The state letter in `/proc/TID/stat`.
-pub fn state(thread: Pid) -> char {
-    procfs::process::Process::new(thread.as_raw()).and_then(|process| process.stat()).unwrap().state
+/// Whether the thread sleeps and has left its run queue.
+///
+/// Its state is `S` a little earlier, and it can be preempted in between. A wake then finds no waiter, or
+/// finds one that needs no CPU chosen. `wchan` is 0 for as long as the thread is queued.
+pub fn is_asleep(thread: Pid) -> bool {
+    let thread = procfs::process::Process::new(thread.as_raw()).unwrap();
+    thread.stat().unwrap().state == 'S' && thread.wchan().unwrap() != "0"
 }
 
 #[derive(Default)]
