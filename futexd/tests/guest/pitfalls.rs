@@ -117,10 +117,14 @@ fn a_watchdog_ejection_is_explained_and_reloaded_with_back_off() {
     let victims = [(); 48].map(|()| Looper::hog(|| pin(&[1])));
     pin(&[0]);
     let sched = Sched::start("--watchdog 1");
-    let real_time = real_time_hog();
-    sched.wait_for("the kernel stopped the scheduler: runnable task stall", 2);
-    drop(real_time);
-    sched.wait_for("is reloaded", 2);
+    for times in [1, 2] {
+        let real_time = real_time_hog();
+        wait_until("the watchdog fires", || sched::state() != "enabled");
+        // The kernel may need CPU 1 to finish unloading, and gives its reason only then.
+        drop(real_time);
+        sched.wait_for("the kernel stopped the scheduler: runnable task stall", times);
+        sched.wait_for("is reloaded", times);
+    }
     victims[0].wait_for_progress();
     let (counters, log) = sched.interrupt();
     assert!(

@@ -95,6 +95,9 @@ impl Sched {
 
 impl Drop for Sched {
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("futexd said:\n{}", self.log());
+        }
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
