@@ -4,7 +4,6 @@ use std::cmp::Reverse;
 
 use anyhow::Result;
 use futexd_probe_abi::{Key, MAX_LOCKS, Totals};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::time::{ClockId, clock_gettime};
 
 use crate::blocked::BlockedThreads;
@@ -38,8 +37,7 @@ impl Session {
     /// Attaches the probes. This starts a thread, and raises the limit on open files, because the
     /// binaries of traced processes are held open.
     pub fn start(options: &Options) -> Result<Self> {
-        let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-        setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+        futexd_os::process::raise_file_limit()?;
         let (probes, ring) = Probes::attach(options.scope, options.hook, true)?;
         Ok(Self {
             probes,

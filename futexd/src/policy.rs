@@ -17,6 +17,8 @@ pub enum Policy {
     Rcl,
     /// Spin for a contended mutex before sleeping, with a bound on starvation
     Mutexee,
+    /// Gather the threads that interact on one CPU, where a wakee does not preempt its waker
+    Batch,
     /// Leave the program alone
     None,
 }
@@ -29,6 +31,7 @@ impl Policy {
             Self::Migrate => "migrate",
             Self::Rcl => "rcl",
             Self::Mutexee => "mutexee",
+            Self::Batch => "batch",
             Self::None => "none",
         }
     }

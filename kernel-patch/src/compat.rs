@@ -148,7 +148,7 @@ impl crate::affinity::Gatherer {
         let request = |group: Vec<usize>| {
             let tids =
                 hot.iter().filter(|thread| group.contains(&index(thread))).map(|thread| thread.tid).collect();
-            crate::affinity::Request { tids, cpus, preferred_cpu: None, is_hidden: true }
+            crate::affinity::Request { tids, cpus, preferred_cpu: None, is_hidden: true, is_batched: false }
         };
         let groups = crate::affinity::groups(hot.iter().map(|thread| (index(thread), &thread.peers[..])));
         self.gather(pid, &Vec::from_iter(groups.into_iter().map(request)))

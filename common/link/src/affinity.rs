@@ -1,10 +1,10 @@
-//! Lets futexd narrow a thread's affinity without the program seeing it.
+//! Lets futexd narrow a thread's affinity, and make it a [batch](crate::batch) thread, without the program seeing it.
 //!
-//! Before a thread reads, sets or passes on an affinity mask, it *inhibits* the override and puts the
-//! original mask back. futexd does not narrow the mask again until the inhibition ends.
+//! Before a thread reads, sets or passes on an affinity mask or a scheduling policy, it *inhibits* the override and
+//! puts the originals back. futexd does not narrow the mask again until the inhibition ends.
 //!
 //! The whole state is one atomic word, so all threads see its changes in one order. `CHANGING` acts as a lock
-//! for the two saved masks: it is set with Acquire and cleared with Release.
+//! for the other fields: it is set with Acquire and cleared with Release.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use futexd_topology::Mask;
 use rustix::thread::{Timespec, nanosleep};
 
+use crate::batch;
 use crate::shared_mask::SharedMask;
 
 /// A state bit: futexd or the program is changing the thread's mask.
@@ -33,6 +34,8 @@ const MAX_RETRIES: u32 = 10_000;
 #[repr(C)]
 pub struct AffinityOverride {
     state: AtomicU32,
+    /// Nonzero if futexd has given the thread the policy `SCHED_BATCH`, which it does only while the mask is narrowed.
+    is_batched: AtomicU32,
     original: SharedMask,
     narrowed: SharedMask,
 }
@@ -62,6 +65,17 @@ impl AffinityOverride {
         });
         self.state.fetch_and(if is_narrowed { !CHANGING } else { !(CHANGING | NARROWED) }, Release);
         is_narrowed
+    }
+
+    /// Gives thread `tid` the policy `SCHED_BATCH` until its mask is restored. This does nothing unless the mask is
+    /// narrowed and the thread has the default policy.
+    pub fn batch(&self, tid: u32) {
+        if self.state.compare_exchange(NARROWED, NARROWED | CHANGING, Acquire, Relaxed).is_ok() {
+            // The flag is set before the policy, so that the policy can be restored if futexd is killed in between.
+            self.is_batched.store(1, Relaxed);
+            self.is_batched.store(batch::start(tid).into(), Relaxed);
+            self.state.fetch_and(!CHANGING, Release);
+        }
     }
 
     /// Gives thread `tid` its original mask again, unless someone has set another meanwhile. It waits for a
@@ -108,8 +122,12 @@ impl AffinityOverride {
         is_ours
     }
 
-    /// Restores the original mask and clears `CHANGING`, which the caller has set.
+    /// Restores the original policy and mask, and clears `CHANGING`, which the caller has set.
     fn restore_and_unlock(&self, tid: u32, via_cpu: Option<u32>) {
+        if self.is_batched.load(Relaxed) != 0 {
+            batch::stop(tid);
+            self.is_batched.store(0, Relaxed);
+        }
         if self.is_narrowed() && self.is_in_force(tid) {
             let original = self.original.get();
             if let Some(cpu) = via_cpu.filter(|cpu| original.has(*cpu)) {
@@ -150,6 +168,7 @@ impl AffinityOverride {
 
     /// Clears the state, after the thread has died.
     pub(crate) fn reset(&self) {
+        self.is_batched.store(0, Relaxed);
         self.state.store(0, Relaxed);
     }
 }
@@ -174,6 +193,23 @@ mod tests {
         assert!(!affinity.narrow(tid, &first, || true) && Mask::of(0) == Ok(all));
         affinity.uninhibit();
         assert!(affinity.narrow(tid, &first, || true));
+    }
+
+    #[test]
+    fn only_the_default_policy_is_replaced_and_only_while_the_mask_is_narrowed() {
+        let ((tid, _, [first, _]), affinity) = (this_thread(), AffinityOverride::default());
+        // SAFETY: the call touches no memory.
+        let policy = || unsafe { libc::sched_getscheduler(0) };
+        affinity.batch(tid);
+        assert_eq!(policy(), libc::SCHED_OTHER);
+        for original in [libc::SCHED_OTHER, libc::SCHED_BATCH] {
+            assert!(affinity.narrow(tid, &first, || true));
+            affinity.batch(tid);
+            assert_eq!(policy(), libc::SCHED_BATCH);
+            affinity.restore(tid);
+            assert_eq!(policy(), original);
+            batch::start(tid);
+        }
     }
 
     #[test]

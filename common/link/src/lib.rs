@@ -7,6 +7,7 @@
 //! A process that the daemon manages creates a page of its own instead, which any later daemon can find.
 
 mod affinity;
+pub mod batch;
 mod compat;
 mod events;
 mod granted_cpus;

@@ -7,7 +7,8 @@ use std::ops::Deref;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::ptr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use rustix::fs::{self, MemfdFlags, Mode, OFlags, SealFlags};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
@@ -19,6 +20,9 @@ use crate::{Counters, Event, GrantedCpus, ServerPin};
 
 /// The number of sets of counters. Writers spread over them, so that they seldom share a cache line.
 pub(crate) const STRIPES: usize = 64;
+
+/// What this release's interposer understands. Revision 0 hides only affinity masks, and revision 1 also hides batching.
+const REVISION: u32 = 1;
 
 /// A managed process's page has this name, with its PID after it. The number changes with the layout, since
 /// a process may outlive many daemons.
@@ -37,6 +41,8 @@ pub struct Page {
     pub server_pin: ServerPin,
     /// The CPUs for servers. They are set only when `futexd run` has been granted some by a daemon.
     pub granted_cpus: GrantedCpus,
+    /// The revision of the interposer. A managed process keeps its interposer while futexd is upgraded.
+    pub revision: AtomicU32,
     /// The thread slots. Unless the interposer samples, they are never touched and take no memory.
     pub slots: ThreadSlots,
     /// The profiler's tables. Unless the interposer profiles, they are never touched and take no memory.
@@ -47,6 +53,11 @@ pub struct Page {
 unsafe impl bytemuck::Zeroable for Page {}
 
 impl Page {
+    /// Whether the interposer takes batching back before the program can notice it. The revision publishes no other data.
+    pub fn hides_batching(&self) -> bool {
+        self.revision.load(Relaxed) >= 1
+    }
+
     /// The counters for a writer with this number, such as its thread ID.
     #[inline(always)]
     pub fn stripe(&self, writer: u32) -> &Counters {
@@ -63,7 +74,9 @@ impl Page {
     pub fn create_managed(pid: u32) -> Option<&'static Self> {
         let mut name = [0_u8; 32];
         write!(&mut name[..], "{MANAGED_NAME}{pid}").ok()?;
-        map(&create(CStr::from_bytes_until_nul(&name).ok()?).ok()?).ok()
+        let page = map(&create(CStr::from_bytes_until_nul(&name).ok()?).ok()?).ok()?;
+        page.revision.store(REVISION, Relaxed);
+        Some(page)
     }
 
     /// The name in `/proc/PID/maps` of the page that [`create_managed`](Self::create_managed) makes.
@@ -154,13 +167,15 @@ pub struct Link {
 }
 
 impl Link {
-    /// Makes a page of zeros.
+    /// Makes an empty page, for this release's interposer.
     pub fn create() -> io::Result<Self> {
         let mut random = [0_u8; 8];
         getrandom(&mut random, GetRandomFlags::INSECURE)?;
         let name = format!("futexd-{:016x}", u64::from_ne_bytes(random));
         let file = create(&name)?;
-        Ok(Self { page: SharedPage::map(&file)?, file, name })
+        let page = SharedPage::map(&file)?;
+        page.revision.store(REVISION, Relaxed);
+        Ok(Self { page, file, name })
     }
 
     /// The page's name followed by its path, for [`Page::open`].

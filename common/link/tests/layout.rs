@@ -17,7 +17,7 @@ macro_rules! assert_layout {
 
 #[test]
 fn sizes_and_offsets_are_as_released() {
-    assert_layout!(Page, 12371072, round_trip @ 8192, server_pin @ 8200, granted_cpus @ 8336, slots @ 8576, profile @ 3712000);
+    assert_layout!(Page, 12371072, round_trip @ 8192, server_pin @ 8200, granted_cpus @ 8336, revision @ 8528, slots @ 8576, profile @ 3712000);
     assert_layout!(Counters, 128);
     assert_layout!(ServerPin, 136, tid @ 0);
     assert_layout!(GrantedCpus, 192);

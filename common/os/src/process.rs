@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 /// Opens a pidfd for process `pid`. A pidfd refers to the process from any PID namespace, and never to a
@@ -41,6 +42,11 @@ fn ids_in(folder: &str) -> Vec<u32> {
     entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
 }
 
+/// The IDs of all processes.
+pub fn all() -> Vec<u32> {
+    ids_in("/proc")
+}
+
 /// The IDs of the threads of process `pid`.
 pub fn threads(pid: u32) -> Vec<u32> {
     ids_in(&format!("/proc/{pid}/task"))
@@ -52,6 +58,12 @@ pub fn children(pid: u32) -> Vec<u32> {
     let parse =
         |list: String| Vec::from_iter(list.split_whitespace().filter_map(|id| id.parse::<u32>().ok()));
     threads(pid).into_iter().filter_map(list).flat_map(parse).collect()
+}
+
+/// Raises this process's limit on open files as far as it may.
+pub fn raise_file_limit() -> nix::Result<()> {
+    let (_, hard_limit) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, hard_limit, hard_limit)
 }
 
 /// Closes every file descriptor of this process but those in `kept`.

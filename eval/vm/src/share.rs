@@ -13,7 +13,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use nix::sched::{CloneFlags, unshare};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use vhost::vhost_user::Listener;
 use vhost_user_backend::VhostUserDaemon;
 use virtiofsd::filesystem::{FileSystem, SerializableFileSystem};
@@ -26,8 +25,7 @@ use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 /// even a remount lets the guest change a file.
 pub fn root() -> Result<OwnedFd> {
     // The server holds a descriptor for each file that the guest has looked up.
-    let (_, hard_limit) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, hard_limit, hard_limit)?;
+    futexd_os::process::raise_file_limit()?;
 
     // Without long-lived caches, each `exec` would read libc from the host again in the middle of a
     // benchmark.

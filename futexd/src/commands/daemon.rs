@@ -9,7 +9,7 @@ use crate::output::{print, say};
 
 /// Apply rules to the machine's processes, until stopped
 ///
-/// Each rule matches on comm, exe, cgroup or user, and gives migrate, rcl, mutexee, auto or none. SIGHUP
+/// Each rule matches on comm, exe, cgroup or user, and gives one of the policies of `futexd run`. SIGHUP
 /// reloads the rules; if the file is bad, the old ones stay.
 #[derive(Debug, clap::Args)]
 pub struct Args {

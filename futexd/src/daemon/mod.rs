@@ -27,7 +27,6 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -64,8 +63,7 @@ type Calls = mpsc::UnboundedSender<Call>;
 pub fn run(path: Option<&Path>) -> Result<()> {
     let config = config::load(path, true)?;
     // Each managed process takes a descriptor, and a second one while its wakes are placed.
-    let (_, hard_limit) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, hard_limit, hard_limit)?;
+    futexd_os::process::raise_file_limit()?;
     // The daemon needs little CPU time, but a burst of new processes must not starve it. Without the
     // privilege, it keeps its priority.
     let _ = rustix::process::setpriority_process(None, NICE);

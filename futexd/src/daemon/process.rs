@@ -10,7 +10,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use futexd_os::process::{has_exited, open_process};
+use futexd_os::process::{children, has_exited, open_process, threads};
 use procfs::FromRead;
 use procfs::process::{Stat, StatFlags};
 
@@ -104,9 +104,9 @@ impl Process {
         if self.inner_pid.is_none() {
             return futexd_os::process::is_thread_of(self.id.pid, tid).then_some(tid);
         }
-        let dir = format!("/proc/{}/task", self.id.pid);
-        ids(&dir).find(|id| {
-            text(format!("{dir}/{id}/status")).is_some_and(|status| inner_id(&status) == Some(tid))
+        threads(self.id.pid).into_iter().find(|id| {
+            text(format!("/proc/{}/task/{id}/status", self.id.pid))
+                .is_some_and(|status| inner_id(&status) == Some(tid))
         })
     }
 }
@@ -114,7 +114,7 @@ impl Process {
 /// The folders in `/proc` that may show the memory of process `pid`. The process's own folder does not, once
 /// its first thread has ended.
 pub fn memory_folders(pid: u32) -> impl Iterator<Item = String> {
-    let others = [pid].into_iter().flat_map(|pid| ids(&format!("/proc/{pid}/task")).skip(1).take(3));
+    let others = [pid].into_iter().flat_map(|pid| threads(pid).into_iter().skip(1).take(3));
     [pid].into_iter().chain(others).map(|id| format!("/proc/{id}"))
 }
 
@@ -124,7 +124,7 @@ fn stat_in(dir: &str) -> Option<Stat> {
 
 /// The IDs of all processes.
 pub fn all() -> impl Iterator<Item = u32> {
-    ids("/proc")
+    futexd_os::process::all().into_iter()
 }
 
 /// The IDs of process `root` and its descendants. The kernel may leave out a child while its siblings come
@@ -133,21 +133,10 @@ pub fn tree(root: u32) -> Vec<u32> {
     let mut found = vec![root];
     let mut next: usize = 0;
     while let Some(pid) = found.get(next) {
-        let dir = format!("/proc/{pid}/task");
-        for children in ids(&dir).filter_map(|tid| text(format!("{dir}/{tid}/children"))) {
-            found.extend(children.split_whitespace().filter_map(|child| child.parse::<u32>().ok()));
-        }
+        found.extend(children(*pid));
         next += 1;
     }
     found
-}
-
-fn ids(dir: &str) -> impl Iterator<Item = u32> + use<> {
-    fs::read_dir(dir)
-        .into_iter()
-        .flatten()
-        .flatten()
-        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
 }
 
 /// Reads a file in `/proc`. The names in it need not be UTF-8.

@@ -13,6 +13,10 @@ use super::sensor::{Reading, ThreadActivity};
 /// A thread interacts at this many sleeps per second, or this many acquisitions of shared locks.
 const MIN_SLEEP_RATE: f64 = 1_200.0;
 const MIN_LOCK_RATE: f64 = 2_000.0;
+/// The threads of a large pool share the sleeps out. So in a process with twice that many sleeps, a thread also
+/// interacts if it has this share of a typical sleeper's, and at least this many in the reading.
+const MIN_SLEEP_SHARE: f64 = 0.45;
+const MIN_SLEEPS: f64 = 3.0;
 /// Rates are taken over at least this many seconds, so that a few events in a short reading do not count.
 const MIN_SECONDS: f64 = 0.003;
 /// A thread stops interacting once it has run for this many seconds without doing so.
@@ -60,7 +64,8 @@ pub enum Expiry {
 impl ThreadGroups {
     pub fn update(&mut self, reading: &Reading, expiry: Expiry) {
         let (seconds, idle) = (reading.progress.seconds.max(MIN_SECONDS), ThreadActivity::default());
-        let sleeps_often = |activity: &ThreadActivity| activity.sleeps >= MIN_SLEEP_RATE * seconds;
+        let min_sleeps = min_sleeps(reading, seconds);
+        let sleeps_often = |activity: &ThreadActivity| activity.sleeps >= min_sleeps;
         let locks_often = |activity: &ThreadActivity| activity.acquisitions >= MIN_LOCK_RATE * seconds;
         for (tid, activity) in &reading.threads {
             if sleeps_often(activity) || locks_often(activity) || reading.stalled.contains(tid) {
@@ -132,6 +137,17 @@ impl ThreadGroups {
     }
 }
 
+/// The fewest sleeps in `reading` that make a thread interact.
+fn min_sleeps(reading: &Reading, seconds: f64) -> f64 {
+    let sleeps = || reading.threads.values().map(|activity| activity.sleeps);
+    let (total, enough) = (sleeps().sum::<f64>(), MIN_SLEEP_RATE * seconds);
+    if total < 2.0 * enough {
+        return enough;
+    }
+    let typical = sleeps().map(|count| count * count).sum::<f64>() / total;
+    (MIN_SLEEP_SHARE * typical).max(MIN_SLEEPS).min(enough)
+}
+
 fn to_ids(sets: Vec<Vec<usize>>) -> Vec<Vec<u32>> {
     sets.into_iter().map(|set| set.into_iter().map(|tid| tid as u32).collect()).collect()
 }
@@ -168,6 +184,13 @@ mod tests {
                 .for_each(|_| groups.update(&reading([(1, 200.0), (2, 200.0), (3, 0.0), (4, 1.0)]), expiry));
             assert_eq!(groups.sets(), [expected]);
         }
+    }
+
+    #[test]
+    fn a_large_pool_interacts_although_each_of_its_threads_sleeps_seldom() {
+        let (mut groups, timer) = (ThreadGroups::default(), (99, 2.0));
+        groups.update(&reading((1..=40).map(|tid| (tid, 8.0)).chain([timer])), Expiry::All);
+        assert_eq!(groups.sets(), [Vec::from_iter(1..=40)]);
     }
 
     #[test]

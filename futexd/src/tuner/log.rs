@@ -8,7 +8,7 @@ use std::fmt::Write as _;
 use std::io::Write;
 
 use super::remedy::Candidate;
-use super::sensor::Reading;
+use super::sensor::{Progress, Reading};
 
 /// Writes one line. The log is only an aid, so a failure to write it does not stop the tuner.
 pub fn write(file: &mut impl Write, pid: u32, candidate: Candidate, reading: &Reading) {
@@ -19,8 +19,11 @@ pub fn write(file: &mut impl Write, pid: u32, candidate: Candidate, reading: &Re
         let _ = write!(line, " {index}:{}:{}", site.acquisitions, site.samples);
     }
     let [cpu, sampled] = [progress.cpu, progress.sampled_seconds].map(|time| time * 1e6);
-    let (slices, sleeps) = (progress.slices, progress.sleeps);
-    let _ = write!(line, " cpu={cpu:.0} slices={slices:.0} sleeps={sleeps:.0} sampled={sampled:.0}");
+    let Progress { slices, sleeps, faults, .. } = progress;
+    let _ = write!(
+        line,
+        " cpu={cpu:.0} slices={slices:.0} sleeps={sleeps:.0} faults={faults:.0} sampled={sampled:.0}"
+    );
     for (address, samples) in &progress.samples {
         let _ = write!(line, " @{address:x}:{samples}");
     }

@@ -24,9 +24,10 @@ use futexd_link::SharedPage;
 use futexd_migrate::{Backend, affinity};
 
 use controller::{Budget, TRIAL_INTERVAL};
+pub use process::MACHINE;
 use process::{ProcessState, Shared};
 use remedy::Remedies;
-pub use remedy::{CPUS_FOR_RCL, Candidate, Resources, ServerCores};
+pub use remedy::{BATCH_ON_ONE_CPU, CPUS_FOR_RCL, Candidate, GATHER_ON_ONE_CPU, Resources, ServerCores};
 pub use sensor::ProgressSource;
 use sensor::UserCount;
 pub use summary::AutoStats;
@@ -50,8 +51,8 @@ pub enum Scope {
     Everything,
     /// Only gathering, and only if it wins its trial.
     Gathering,
-    /// Gathering on one CPU for every contended process, without a trial.
-    AlwaysGathering,
+    /// This setting of gathering for every contended process, without a trial.
+    Always(Candidate),
 }
 
 /// What a tuner is to do, and with what.
@@ -134,10 +135,13 @@ impl Tuner {
         self.next_poll.saturating_duration_since(Instant::now())
     }
 
-    /// The candidate that has won the trials of process `pid` for now, and its measured speed.
-    pub fn kept(&self, pid: u32) -> (Candidate, f64) {
-        let controller = self.processes.get(&pid).map(|process| &process.controller);
-        controller.map_or((Candidate::NONE, 1.0), |controller| (controller.kept(), controller.speed()))
+    /// The candidate that process `pid` has between trials, and its speed if a trial has measured that.
+    pub fn kept(&self, pid: u32) -> (Candidate, Option<f64>) {
+        match (self.processes.get(&pid), self.shared.scope) {
+            (None, _) => (Candidate::NONE, None),
+            (Some(process), Scope::Always(_)) => (process.in_force, None),
+            (Some(process), _) => (process.controller.kept(), Some(process.controller.speed())),
+        }
     }
 
     /// The back end of that candidate, if it moves threads.
@@ -154,7 +158,7 @@ impl Tuner {
     /// What the tuner has watched, tried and chosen so far, as one sentence.
     pub fn message(&self) -> String {
         match self.shared.scope {
-            Scope::AlwaysGathering => {
+            Scope::Always(_) => {
                 format!(
                     "gathered {} threads, without a trial",
                     self.shared.remedies.affinity_stats().most_threads
@@ -174,7 +178,7 @@ impl Tuner {
         self.find_new_threads();
         let backend = match self.shared.scope {
             Scope::Everything => self.shared.remedies.backend_of(summary.choice()),
-            Scope::Gathering | Scope::AlwaysGathering => Some(Backend::Affinity),
+            Scope::Gathering | Scope::Always(_) => Some(Backend::Affinity),
         };
         Outcome { backend, auto: summary.stats(), affinity: self.shared.remedies.affinity_stats() }
     }

@@ -31,6 +31,14 @@ pub fn schedstat(file: &File) -> Option<[u64; 3]> {
     Some([numbers.next()??, numbers.next()??, numbers.next()??])
 }
 
+/// The page faults of all threads that have needed no disk, from a process's `stat`.
+pub fn minor_faults(file: &File) -> Option<u64> {
+    // The program's name may contain anything, so the fields are counted from its closing bracket.
+    let mut buffer = [0; 1024];
+    let fields = read(file, &mut buffer)?.rsplit(|byte| *byte == b')').next()?;
+    number(fields.split(|byte| *byte == b' ').nth(8)?)
+}
+
 /// Some fields of a task's `status`.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Status {

@@ -7,11 +7,11 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use futexd_link::SharedPage;
-use futexd_topology::{Mask, Topology};
+use futexd_topology::Topology;
 
 use super::controller::{Budget, Controller, TRIAL_INTERVAL};
 use super::groups::{Expiry, ThreadGroups};
-use super::remedy::{Candidate, GATHER_ON_ONE_CPU, Process, Remedies, Resources, Situation};
+use super::remedy::{Candidate, Process, Remedies, Resources, Situation};
 use super::sensor::{Query, Reading, Sensors, UserCount};
 use super::summary::Summary;
 use super::{Scope, log, tracker};
@@ -25,10 +25,11 @@ const SETTLING_TIME: Duration = Duration::from_micros(1000);
 /// New threads may keep appearing, so at most this many readings in a row are discarded because of them.
 const MAX_DISCARDED: u32 = 2;
 
-/// The machine's CPUs. They are read when a process is first found contended, which keeps start-up short.
-static MACHINE: LazyLock<Topology> = LazyLock::new(|| {
+/// The machine's CPUs. That takes several files for each CPU, so they are read once, when a process is first found
+/// contended.
+pub static MACHINE: LazyLock<Topology> = LazyLock::new(|| {
     request_short_slice();
-    Topology::read().unwrap_or_else(|_| Topology::flat(&Mask::of(0).unwrap_or_default()))
+    Topology::read().unwrap_or_else(|_| Topology::usable())
 });
 
 /// What the processes of one tuner share.
@@ -121,7 +122,7 @@ impl ProcessState {
         let is_first = self.read_at.replace(Instant::now()).is_none();
         let expiry = match (before, shared.scope) {
             (Candidate::NONE, _) => Expiry::All,
-            (_, Scope::AlwaysGathering) => Expiry::LockUsers,
+            (_, Scope::Always(_)) => Expiry::LockUsers,
             _ => Expiry::None,
         };
         self.groups.update(&reading, expiry);
@@ -137,7 +138,7 @@ impl ProcessState {
             }
             shared.log.iter_mut().for_each(|file| log::write(file, self.pid, before, &reading));
             let has_trials =
-                shared.scope != Scope::AlwaysGathering && (shared.may_start_trial || was_comparing);
+                !matches!(shared.scope, Scope::Always(_)) && (shared.may_start_trial || was_comparing);
             self.controller.observe(&reading.progress, if has_trials { &self.offers } else { &[] });
         }
         if was_comparing {
@@ -145,7 +146,7 @@ impl ProcessState {
         }
 
         self.in_force = match shared.scope {
-            Scope::AlwaysGathering if !self.offers.is_empty() => GATHER_ON_ONE_CPU,
+            Scope::Always(candidate) if !self.offers.is_empty() => candidate,
             _ => self.controller.wanted(),
         };
         if self.in_force != before {

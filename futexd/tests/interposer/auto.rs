@@ -10,6 +10,7 @@ use crate::run::{Run, number, program};
 
 crate::tests![
     masks,
+    batching,
     it_tries_remedies_and_says_what_it_chose,
     it_leaves_a_quiet_command_alone,
     children_with_sanitizers_still_run,
@@ -29,7 +30,7 @@ pub mod in_guest {
             Run::with_limit(400, &options, &[&policies, &"contention_until_stopped"]).env("STOP", &stop);
         let run = std::thread::spawn(|| run.succeeds().1);
         // When a candidate gets its trial depends on what the earlier ones have cost, and so on speed.
-        for candidate in ["gather-cpu", "mutexee", "rcl", "wake"] {
+        for candidate in ["batch-cpu", "mutexee", "rcl", "wake"] {
             wait_until(&format!("{candidate} has been tried, and something else after it"), || {
                 let text = std::fs::read_to_string(&readings).unwrap_or_default();
                 let mut names = text.lines().filter_map(|line| line.split(' ').nth(1));
@@ -71,14 +72,20 @@ fn trials(stats: &Value, name: &str) -> u64 {
 }
 
 fn masks() {
-    let masks = program("masks.c", "");
+    run_cases_of_masks("", "--always --backend affinity");
+}
+
+fn batching() {
+    run_cases_of_masks("-DBATCHED", "--policy batch");
+}
+
+fn run_cases_of_masks(flags: &str, options: &str) {
+    let masks = program("masks.c", flags);
     let cases = text(&succeeds(&mut crate::run::limited(60, &[&masks])).stdout);
     assert!(cases.lines().count() >= 10, "the program lists too few cases: {cases:?}");
     for case in cases.lines() {
-        let output = succeeds(&mut crate::run::limited(
-            90,
-            &[&FUTEXD, &"run", &"--backend=affinity", &"--always", &masks, &case],
-        ));
+        let mut command = crate::run::limited(90, &[&FUTEXD, &"run"]);
+        let output = succeeds(command.args(options.split(' ')).arg(&masks).arg(case));
         if case.contains("outlives") {
             assert_eq!(text(&output.stdout), "freed\n", "{case}");
         }
@@ -90,7 +97,7 @@ fn it_tries_remedies_and_says_what_it_chose() {
         workload("--policy auto", "single-counter --threads 4 --work 0 --operations 10000000");
     has_fields_of(&stats["auto"], &sample()["auto"]);
     has_fields_of(&stats["affinity"], &sample()["affinity"]);
-    assert!(trials(&stats, "gather-cpu") > 0 && number(&stats, "/affinity/most_threads") >= 2, "{stats}");
+    assert!(trials(&stats, "batch-cpu") > 0 && number(&stats, "/affinity/most_threads") >= 2, "{stats}");
     assert_eq!(said, format!("futexd: {}\n", stats["auto"]["reason"].as_str().unwrap()));
     assert!(said.contains("gathering threads on one CPU"), "{said}");
 }

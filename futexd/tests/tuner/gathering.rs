@@ -30,6 +30,10 @@ fn threads_are_gathered_and_freed_from_outside() {
         "killing_the_tuner_frees_the_threads",
     ] {
         succeeds(&mut run("--backend affinity --always", "", case));
+        succeeds(&mut run("--policy batch", "", case));
+    }
+    for options in ["--policy batch", "--policy auto"] {
+        succeeds(&mut run(options, "", "is_batched"));
     }
 }
 

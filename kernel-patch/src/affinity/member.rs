@@ -23,12 +23,17 @@ pub fn check_movable(tid: u32) -> Result<(), Unmovable> {
     if Mask::default().set(tid) == Err(rustix::io::Errno::PERM) {
         return Err(Unmovable::NoPermission);
     }
-    // SAFETY: the call touches no memory.
-    let policy = unsafe { libc::sched_getscheduler(tid as libc::pid_t) } & !libc::SCHED_RESET_ON_FORK;
+    let policy = policy(tid) & !libc::SCHED_RESET_ON_FORK;
     if [libc::SCHED_FIFO, libc::SCHED_RR, libc::SCHED_DEADLINE].contains(&policy) {
         return Err(Unmovable::RealTime);
     }
     Ok(())
+}
+
+/// The scheduling policy of thread `tid` with its flags, or -1 if there is no such thread.
+fn policy(tid: u32) -> libc::c_int {
+    // SAFETY: the call touches no memory.
+    unsafe { libc::sched_getscheduler(tid as libc::pid_t) }
 }
 
 /// Where a member's override is kept.
@@ -46,6 +51,8 @@ pub struct Member {
     pub tid: u32,
     pub original: Mask,
     pub narrowed: Mask,
+    /// Whether the thread is to have the policy `SCHED_BATCH` too.
+    pub is_batched: bool,
     storage: Storage,
     is_new: bool,
 }
@@ -53,7 +60,7 @@ pub struct Member {
 impl Member {
     /// Prepares to confine a thread to those of its CPUs that are in `domain`. With a `page`, the thread's slot there
     /// is used. Returns `None` if the thread cannot be gathered, or if another thread has that slot.
-    pub fn new(pid: u32, tid: u32, domain: &Mask, page: Option<&SharedPage>) -> Option<Self> {
+    pub fn new(pid: u32, tid: u32, domain: &Mask, page: Option<&SharedPage>, batches: bool) -> Option<Self> {
         let original = Mask::of(tid).ok().filter(|_| is_thread_of(pid, tid) && check_movable(tid).is_ok())?;
         let narrowed = Some(original.and(domain)).filter(|mask| mask.count() != 0 && *mask != original)?;
         let storage = match page {
@@ -66,7 +73,9 @@ impl Member {
             Some(_) => return None,
             None => Storage::Private(Box::default()),
         };
-        Some(Self { pid, tid, original, narrowed, storage, is_new: true })
+        let is_batched =
+            batches && policy(tid) == libc::SCHED_OTHER && page.is_none_or(|page| page.hides_batching());
+        Some(Self { pid, tid, original, narrowed, is_batched, storage, is_new: true })
     }
 
     /// Whether the mask has yet to be narrowed.
@@ -94,15 +103,18 @@ impl Member {
         self.affinity().is_some_and(AffinityOverride::is_narrowed)
     }
 
-    /// Sets the narrow mask, and returns whether that worked.
+    /// Sets the narrow mask and the policy, and returns whether the mask could be set.
     pub fn narrow(&mut self) -> bool {
         let owns_slot = || self.affinity().is_some();
         self.is_new =
             !self.affinity().is_some_and(|affinity| affinity.narrow(self.tid, &self.narrowed, owns_slot));
+        if let Some(affinity) = self.affinity().filter(|_| self.is_batched && !self.is_new) {
+            affinity.batch(self.tid);
+        }
         !self.is_new
     }
 
-    /// Gives the thread its original mask, unless someone has set another. The thread first moves to `via_cpu`.
+    /// Gives the thread its original mask and policy, unless someone has set others. The thread first moves to `via_cpu`.
     pub fn restore(self, via_cpu: Option<u32>) {
         // If the thread has ended, a thread of another process may have its ID by now.
         if let Some(affinity) = self.affinity().filter(|_| is_thread_of(self.pid, self.tid)) {

@@ -15,7 +15,7 @@ use std::fs::File;
 use std::io;
 use std::time::{Duration, Instant};
 
-use futexd_link::SharedPage;
+use futexd_link::{SharedPage, batch};
 use futexd_topology::{Mask, Placement, Topology};
 use serde::Serialize;
 
@@ -55,6 +55,8 @@ pub struct Request {
     pub preferred_cpu: Option<u32>,
     /// Whether to work through the threads' slots, so that the interposer hides the masks.
     pub is_hidden: bool,
+    /// Whether to give the threads the policy `SCHED_BATCH`, so that a wakee does not preempt its waker.
+    pub is_batched: bool,
 }
 
 #[derive(Debug)]
@@ -69,6 +71,8 @@ struct Inheritable {
     pid: u32,
     narrowed: Mask,
     original: Mask,
+    /// Whether the policy `SCHED_BATCH` comes with it.
+    is_batched: bool,
     /// When a thread of the process was last known to have the mask.
     seen_at: Instant,
 }
@@ -159,9 +163,8 @@ impl Gatherer {
             let page = self.page.as_ref().filter(|_| request.is_hidden);
             for tid in &request.tids {
                 if !group.members.contains_key(tid) {
-                    group
-                        .members
-                        .extend(Member::new(pid, *tid, &group.domain.cpus, page).map(|new| (*tid, new)));
+                    let member = Member::new(pid, *tid, &group.domain.cpus, page, request.is_batched);
+                    group.members.extend(member.map(|new| (*tid, new)));
                 }
             }
             groups.push(group);
@@ -182,16 +185,23 @@ impl Gatherer {
         self.write_undo_log();
     }
 
-    /// Gives a new thread `tid` of process `pid` the original mask, if it has inherited a narrow one. `creator` is the
+    /// Gives a new thread `tid` of process `pid` the original mask and policy, if it has inherited futexd's. `creator` is the
     /// process that started the thread, or `None` if that is unknown because the creator has ended.
     pub fn restore_inherited(&mut self, creator: Option<u32>, pid: u32, tid: u32) {
         self.inheritable.retain(|mask| {
             mask.seen_at.elapsed() < INHERITANCE_WINDOW || self.groups.contains_key(&mask.pid)
         });
-        let mut masks =
-            self.inheritable.iter().filter(|mask| creator.is_none_or(|creator| creator == mask.pid));
-        let Some(inherited) = masks.find(|mask| Mask::of(tid) == Ok(mask.narrowed)).copied() else { return };
-        let _ = inherited.original.set(tid);
+        let masks = self.inheritable.iter().filter(|mask| creator.is_none_or(|creator| creator == mask.pid));
+        let narrow = masks.clone().find(|mask| Mask::of(tid) == Ok(mask.narrowed));
+        // A thread that has set a mask of its own by now has still inherited the policy.
+        let batched = || masks.clone().find(|mask| mask.is_batched && creator.is_some());
+        let Some(inherited) = narrow.or_else(batched).copied() else { return };
+        if inherited.is_batched {
+            batch::stop(tid);
+        }
+        if narrow.is_some() {
+            let _ = inherited.original.set(tid);
+        }
         // A new process may have passed the mask on in its turn.
         self.add_inheritable(Inheritable { pid, seen_at: Instant::now(), ..inherited });
     }
@@ -248,15 +258,18 @@ impl Gatherer {
                 pid,
                 narrowed: member.narrowed,
                 original: member.original,
+                is_batched: member.is_batched,
                 seen_at: Instant::now(),
             })
             .collect();
         masks.into_iter().for_each(|mask| self.add_inheritable(mask));
     }
 
+    /// Masks that come with batching go first, so that a new thread loses the policy if it may have inherited it.
     fn add_inheritable(&mut self, new: Inheritable) {
-        self.inheritable.retain(|old| (old.pid, old.narrowed) != (new.pid, new.narrowed));
-        self.inheritable.push(new);
+        let key = |mask: &Inheritable| (mask.pid, mask.narrowed, mask.is_batched);
+        self.inheritable.retain(|old| key(old) != key(&new));
+        self.inheritable.insert(if new.is_batched { 0 } else { self.inheritable.len() }, new);
     }
 }
 

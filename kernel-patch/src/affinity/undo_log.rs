@@ -7,8 +7,8 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::os::unix::fs::FileExt;
 
-use futexd_link::Page;
 use futexd_link::slots::ThreadSlots;
+use futexd_link::{Page, batch};
 use futexd_os::process::{children, is_thread_of, threads};
 use futexd_topology::Mask;
 use procfs::FromRead;
@@ -36,17 +36,23 @@ pub(super) struct Entry {
     narrowed: Vec<u32>,
     /// Whether the overrides are in the threads' slots. New threads then do not inherit the mask.
     hidden: bool,
+    /// Whether the threads have been given the policy `SCHED_BATCH`.
+    #[serde(default)]
+    batched: bool,
 }
 
 pub(super) fn entries<'a>(members: impl Iterator<Item = &'a Member>) -> Vec<Entry> {
     let members: Vec<&Member> = members.collect();
-    let key = |member: &Member| (member.pid, member.original, member.narrowed, member.is_hidden());
+    let key = |member: &Member| {
+        (member.pid, member.original, member.narrowed, member.is_hidden(), member.is_batched)
+    };
     let entry = |alike: &[&Member]| Entry {
         pid: alike[0].pid,
         tids: alike.iter().map(|member| member.tid).collect(),
         original: alike[0].original.cpus().collect(),
         narrowed: alike[0].narrowed.cpus().collect(),
         hidden: alike[0].is_hidden(),
+        batched: alike[0].is_batched,
     };
     members.chunk_by(|a, b| key(a) == key(b)).map(entry).collect()
 }
@@ -97,6 +103,9 @@ pub fn undo(file: &File, page: Option<&Page>) {
     for entry in overrides {
         let [original, narrowed] = [entry.original, entry.narrowed].map(Mask::from_iter);
         let restore = |tid: u32| {
+            if entry.batched {
+                batch::stop(tid);
+            }
             if Mask::of(tid) == Ok(narrowed) {
                 let _ = original.set(tid);
             }
@@ -130,8 +139,14 @@ mod tests {
         let mut file = tempfile::tempfile().unwrap();
         assert!(read(&file).is_none());
         write!(file, "{}den\":true}}]}}", include_str!("../../samples/undo-log-v1.json").trim()).unwrap();
-        let entry =
-            Entry { pid: 70, tids: vec![71, 72], original: vec![0, 1], narrowed: vec![1], hidden: false };
+        let entry = Entry {
+            pid: 70,
+            tids: vec![71, 72],
+            original: vec![0, 1],
+            narrowed: vec![1],
+            hidden: false,
+            batched: false,
+        };
         let document = read(&file).unwrap();
         assert_eq!((document.since_ticks, document.overrides), (1234, vec![entry]));
     }

@@ -11,7 +11,6 @@ use futexd_migrate::scx::Options;
 use futexd_migrate::{Backend, Stats, affinity};
 use futexd_rcl_core::placement;
 use futexd_topology::Mask;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use serde::Serialize;
 
 use super::Args;
@@ -75,8 +74,9 @@ impl<'a> Session<'a> {
         };
         let backend = (policy == Policy::Migrate).then(|| args.backend.unwrap_or_else(best));
         let scope = match backend {
-            Some(Backend::Affinity) if args.mode.always => Some(Scope::AlwaysGathering),
+            Some(Backend::Affinity) if args.mode.always => Some(Scope::Always(tuner::GATHER_ON_ONE_CPU)),
             Some(Backend::Affinity) => Some(Scope::Gathering),
+            _ if policy == Policy::Batch => Some(Scope::Always(tuner::BATCH_ON_ONE_CPU)),
             _ => (policy == Policy::Auto).then_some(Scope::Everything),
         };
         ensure!(
@@ -135,8 +135,7 @@ impl<'a> Session<'a> {
     pub fn start(&mut self, target: Target) {
         let Some(scope) = self.scope else { return };
         // The tuner keeps a descriptor or two open for each thread.
-        let _ = getrlimit(Resource::RLIMIT_NOFILE)
-            .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
+        let _ = futexd_os::process::raise_file_limit();
         let tuner = Tuner::new(tuner::Options {
             target,
             scope,

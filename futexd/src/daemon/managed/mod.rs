@@ -4,14 +4,13 @@ mod search;
 mod status;
 mod trials;
 
-use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use anyhow::Result;
 use futexd_link::LockPolicy;
 use futexd_migrate::{Backend, patch};
-use futexd_topology::{Mask, Topology};
+use futexd_topology::Mask;
 
 use super::assignment::{Assignment, Origin};
 use super::core_lease::CoreLease;
@@ -21,12 +20,8 @@ use super::process::Process;
 use super::shared::SharedResources;
 use super::store::ChangeMarker;
 use crate::policy::Policy;
-use crate::tuner::{Scope, Tuner};
+use crate::tuner::{BATCH_ON_ONE_CPU, MACHINE, Scope, Tuner};
 use search::InterposerSearch;
-
-/// The machine's CPUs. They are read only once, because that takes several files for each CPU.
-static MACHINE: LazyLock<Topology> =
-    LazyLock::new(|| Topology::read().unwrap_or_else(|_| Topology::usable()));
 
 /// A process that has an assignment, and what the daemon has done to it.
 pub struct ManagedProcess {
@@ -144,6 +139,7 @@ impl ManagedProcess {
             Policy::Migrate => self.place_wakes(shared),
             Policy::Mutexee => self.spin(shared),
             Policy::Rcl => self.delegate(shared),
+            Policy::Batch => self.run_trials(Scope::Always(BATCH_ON_ONE_CPU), shared),
             Policy::Auto => self.run_trials(Scope::Everything, shared),
         };
         self.why_inactive = result.err().map(|error| format!("{error:#}"));

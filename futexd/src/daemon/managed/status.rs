@@ -61,7 +61,7 @@ impl ManagedProcess {
     /// The estimated speed of the process under its kept remedy, relative to leaving it alone.
     fn gain(&self) -> Option<f64> {
         let (candidate, speed) = self.tuner.as_ref()?.kept(self.process.id.pid);
-        (candidate != Candidate::NONE).then_some(speed)
+        speed.filter(|_| candidate != Candidate::NONE)
     }
 
     /// The back end that is in force for the process, if any.
@@ -95,6 +95,10 @@ impl ManagedProcess {
                     .to_owned(),
             },
             (Policy::Mutexee, ..) => "its threads spin for a contended mutex before they sleep".to_owned(),
+            (Policy::Batch, _, Some(Candidate::NONE)) => {
+                "left alone while its threads do not interact".to_owned()
+            }
+            (Policy::Batch, _, Some(_)) => "its threads are gathered on one CPU, with batching".to_owned(),
             (.., Some(Candidate::NONE)) => "it is contended, and no remedy has won a trial".to_owned(),
             (.., Some(candidate)) => format!("a trial favoured {}", candidate.description),
             _ if !self.is_placed => "left alone while it is not contended".to_owned(),

@@ -25,6 +25,12 @@ const SPIN_LOOP_SHARE: f64 = 0.9;
 const SAMPLING_BIAS: f64 = 1.1;
 /// A process that takes this many pthread locks per second does so in its ordinary work, and not only when it waits.
 const TELLING_LOCK_RATE: f64 = 100_000.0;
+/// Fewer page faults than this per second are too few to go by.
+const MIN_FAULT_RATE: f64 = 5_000.0;
+/// Faults come in bursts, so their speed-up is divided by the first figure. It counts up to the second, which has a win
+/// checked again soon.
+const FAULT_DISCOUNT: f64 = 1.25;
+const MAX_FAULT_GAIN: f64 = 1.6;
 /// Below this many time slices per second, they are the scheduler's turns and not hand-offs.
 const MIN_HAND_OFF_RATE: f64 = 4_000.0;
 
@@ -50,6 +56,15 @@ impl Estimate {
         }
     }
 
+    pub fn min(self, other: Self) -> Self {
+        self.inverse().max(other.inverse()).inverse()
+    }
+
+    /// The ratio of this speed to `speed`.
+    pub fn over(self, speed: f64) -> Self {
+        Self { low: self.low / speed, speed: self.speed / speed, high: self.high / speed }
+    }
+
     pub fn inverse(self) -> Self {
         Self { low: 1.0 / self.high, speed: 1.0 / self.speed, high: 1.0 / self.low }
     }
@@ -66,7 +81,12 @@ pub fn estimate(remedied: (Candidate, &Progress), baseline: (Candidate, &Progres
         Candidate::NONE => by_cpu_time(remedied, baseline),
         _ => by_switches(remedied, baseline),
     };
-    let estimates = [by_scheduler, by_lock_counts(remedied, baseline), by_samples(remedied, baseline)];
+    let estimates = [
+        by_scheduler,
+        by_lock_counts(remedied, baseline),
+        by_samples(remedied, baseline),
+        by_faults(remedied, baseline),
+    ];
     estimates.into_iter().flatten().reduce(Estimate::max).unwrap_or(Estimate::around(1.0, 1.0))
 }
 
@@ -75,14 +95,12 @@ pub fn can_judge_without_samples(baseline: &Progress) -> bool {
     !could_use_samples(baseline) || baseline.useful_cpus() < 1.0
 }
 
-/// The gain that a process without a remedy could have from filling one CPU with its own work. It is 1 for a process
-/// whose threads do not take turns.
+/// The gain that a process without a remedy could have from filling one CPU with its own work, or from losing no time in
+/// atomic operations. It is 1 for a process whose threads neither take turns nor stall.
 pub fn predicted_gain(baseline: &Progress) -> f64 {
-    if baseline.rate(baseline.sleeps) < MIN_HAND_OFF_RATE {
-        1.0
-    } else {
-        (1.0 / baseline.useful_cpus()).clamp(1.0, 3.0)
-    }
+    let takes_turns = baseline.rate(baseline.sleeps) >= MIN_HAND_OFF_RATE;
+    let useful_share = if takes_turns { baseline.useful_cpus() } else { 1.0 };
+    (1.0 / useful_share.min(1.0 - baseline.atomic_share)).clamp(1.0, 3.0)
 }
 
 /// Whether samples could add anything to the lock counts of `baseline`.
@@ -124,6 +142,13 @@ fn by_switches(remedied: &Progress, baseline: &Progress) -> Option<Estimate> {
     let [now, before] = [remedied, baseline].map(|progress| progress.rate(progress.slices));
     let cpu_ratio = remedied.useful_cpus_if_gathered() / baseline.useful_cpus_if_gathered();
     (before >= MIN_HAND_OFF_RATE).then(|| Estimate::around(cpu_ratio.min(now / before).max(1e-3), 1.0))
+}
+
+/// A program that allocates as it works takes page faults in proportion to its progress.
+fn by_faults(remedied: &Progress, baseline: &Progress) -> Option<Estimate> {
+    let [now, before] = [remedied, baseline].map(|progress| progress.rate(progress.faults.max(1.0)));
+    (before >= MIN_FAULT_RATE)
+        .then(|| Estimate::around((now / before / FAULT_DISCOUNT).min(MAX_FAULT_GAIN), 1.5))
 }
 
 /// The speed of all call sites together, or that of the site just below the median if it is lower.

@@ -240,7 +240,9 @@ impl Controller {
         self.earlier.expire(self.schedule.now);
         self.needs_detail |= self.kept == Candidate::NONE && !can_judge_without_samples(&self.steady);
         let is_detailed = self.steady.count.is_some() || self.needs_detail && self.steady.can_sample;
-        self.state = State::Trial(Box::new(Trial::new(self.kept, candidate, &self.steady, is_detailed)));
+        let mut trial = Box::new(Trial::new(self.kept, candidate, &self.steady, is_detailed));
+        trial.alone = self.alone.clone().map(|alone| (alone, self.speed));
+        self.state = State::Trial(trial);
     }
 
     /// Gives a reading to the trial, and acts on its verdict if it has one.

@@ -22,6 +22,7 @@ fn recording(text: &str) -> Recording {
             let values: Vec<f64> = values.split(':').map(|number| number.parse().unwrap()).collect();
             match name {
                 "cpu" => progress.cpu = values[0] / 1e6,
+                "faults" => progress.faults = values[0],
                 "slices" => progress.slices = values[0],
                 "sleeps" => (progress.sleeps, progress.wake_time) = (values[0], values[0] * 12e-6),
                 "sampled" => {

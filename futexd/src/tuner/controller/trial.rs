@@ -78,6 +78,8 @@ pub struct Trial {
     /// The progress under the kept candidate, and under the challenger.
     baseline: Progress,
     pub progress: Progress,
+    /// If a remedy is kept: the latest progress without it, and its speed over that.
+    pub alone: Option<(Progress, f64)>,
     pub is_detailed: bool,
     /// Whether the kept candidate is still being measured.
     pub is_preparing: bool,
@@ -93,6 +95,7 @@ impl Trial {
             challenger,
             baseline,
             progress: Progress::default(),
+            alone: None,
             is_detailed,
             is_preparing: is_detailed,
         }
@@ -109,7 +112,7 @@ impl Trial {
             add_whole_steps(&mut self.baseline, reading);
             self.is_preparing = !is_complete(&self.baseline, SAMPLED_BASELINE, MAX_COUNTED);
         } else {
-            *self = Self::new(self.kept, self.challenger, steady, false);
+            *self = Self { alone: self.alone.take(), ..Self::new(self.kept, self.challenger, steady, false) };
         }
     }
 
@@ -152,9 +155,14 @@ impl Trial {
         let kept = (self.kept, &pooled(self.kept, &self.baseline));
         let challenger = (self.challenger, &pooled(self.challenger, &self.progress));
         if self.challenger == Candidate::NONE {
-            estimate(kept, challenger).inverse()
-        } else {
-            estimate(challenger, kept)
+            return estimate(kept, challenger).inverse();
+        }
+        let gain = estimate(challenger, kept);
+        // A remedy that makes more lock calls or switches for the same work would beat a better one on those counts. So
+        // it must also gain more over leaving the process alone than the kept one does.
+        match self.alone.as_ref().filter(|_| !self.is_detailed) {
+            Some((alone, speed)) => gain.min(estimate(challenger, (Candidate::NONE, alone)).over(*speed)),
+            None => gain,
         }
     }
 }

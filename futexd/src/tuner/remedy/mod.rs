@@ -20,7 +20,7 @@ use super::sensor::Reading;
 use super::tracker::NewThread;
 use crate::wake::WakeBackend;
 pub use delegate::{CPUS_FOR_RCL, ServerCores};
-pub use gather::GATHER_ON_ONE_CPU;
+pub use gather::{BATCH_ON_ONE_CPU, GATHER_ON_ONE_CPU};
 #[cfg(test)]
 pub use spin::SPIN;
 
@@ -125,9 +125,9 @@ pub struct Remedies(Vec<Box<dyn Remedy>>);
 impl Remedies {
     /// `page` is that of the interposer, without which some remedies cannot work.
     pub fn new(page: Option<&SharedPage>, scope: Scope, undo_log: Option<File>) -> Self {
-        let gather = Box::new(gather::Gather::new(page.cloned(), undo_log));
+        let gather = Box::new(gather::Gather::new(page.cloned(), undo_log, scope == Scope::Everything));
         let list: Vec<Option<Box<dyn Remedy>>> = match scope {
-            Scope::Gathering | Scope::AlwaysGathering => vec![Some(gather)],
+            Scope::Gathering | Scope::Always(_) => vec![Some(gather)],
             Scope::Everything => vec![
                 Some(gather),
                 page.map(|page| Box::new(spin::Spin::new(page.clone())) as _),
@@ -236,15 +236,15 @@ mod tests {
     fn only_domains_with_room_are_offered_and_rcl_only_with_a_cpu_to_spare() {
         assert_eq!(
             offered(32, 2.0, true, 0.0),
-            ["gather-cpu", "gather-core", "gather-4-cpus", "gather-llc", "gather-node", "mutexee", "rcl"]
+            ["batch-cpu", "gather-core", "gather-4-cpus", "gather-llc", "gather-node", "mutexee", "rcl"]
         );
         assert_eq!(offered(32, 14.0, false, 0.0), ["gather-node", "mutexee"]);
-        assert_eq!(offered(2, 2.0, false, 0.0), ["gather-cpu", "mutexee"]);
+        assert_eq!(offered(2, 2.0, false, 0.0), ["batch-cpu", "mutexee"]);
         assert_eq!(offered(1, 1.0, false, 0.0), [""; 0]);
     }
 
     #[test]
     fn wake_placement_is_offered_once_contention_has_lasted() {
-        assert_eq!(offered(2, 2.0, false, 2.5), ["gather-cpu", "mutexee", "wake"]);
+        assert_eq!(offered(2, 2.0, false, 2.5), ["batch-cpu", "mutexee", "wake"]);
     }
 }

@@ -3,6 +3,7 @@
 //! Each sensor adds what it knows to one [`Reading`]. All but the lock counts work from outside, for any language.
 
 mod lock_counts;
+mod page_faults;
 mod progress;
 mod samples;
 mod scheduler;
@@ -32,6 +33,8 @@ const MIN_YOUNG_LOSS: f64 = 0.33;
 const MIN_TURN_RATE: f64 = 2_400.0;
 /// In a process that is no longer young, they count as taking turns if their work keeps fewer CPUs than this busy.
 const MAX_TURN_CPUS: f64 = 1.3;
+/// However many CPUs the process uses, a thread takes turns if it wants a CPU for less than this share of the time.
+const MAX_TURN_SHARE: f64 = 0.6;
 
 /// What a sensor is asked for.
 pub struct Query<'a> {
@@ -102,7 +105,15 @@ impl Reading {
         let (max_cpus, min_loss) =
             if age < YOUNG_AGE { (1.0, MIN_YOUNG_LOSS) } else { (MAX_TURN_CPUS, MIN_LOSS) };
         let takes_turns = self.progress.useful_cpus() < max_cpus && self.sleep_rate() >= MIN_TURN_RATE;
-        takes_turns || self.stalled.len() > 1 || self.loss() >= min_loss
+        let has_pipelines = age >= YOUNG_AGE && self.turn_rate() >= MIN_TURN_RATE;
+        takes_turns || has_pipelines || self.stalled.len() > 1 || self.loss() >= min_loss
+    }
+
+    /// The sleeps per second of those threads that sleep for much of the time.
+    fn turn_rate(&self) -> f64 {
+        let takes_turns =
+            |thread: &&ThreadActivity| self.progress.rate(thread.cpu + thread.queued) < MAX_TURN_SHARE;
+        self.progress.rate(self.threads.values().filter(takes_turns).map(|thread| thread.sleeps).sum())
     }
 
     /// Whether the waits for pthread locks alone are worth a trial.
@@ -126,7 +137,8 @@ impl Sensors {
     /// `page` is where the process's interposer counts, if it has one.
     pub fn new(pid: u32, page: Option<&SharedPage>, user_count: Option<&UserCount>) -> Self {
         // The scheduler's statistics come first, because they tell the others which threads are active.
-        let mut list: Vec<Box<dyn Sensor>> = vec![Box::new(scheduler::SchedulerStats::new(pid))];
+        let mut list: Vec<Box<dyn Sensor>> =
+            vec![Box::new(scheduler::SchedulerStats::new(pid)), Box::new(page_faults::PageFaults::new(pid))];
         list.extend(page.map(|page| Box::new(lock_counts::LockCounts::new(page.clone(), pid)) as _));
         list.push(match user_count {
             Some(count) => Box::new(count.sensor()),

@@ -43,6 +43,8 @@ pub struct Progress {
     pub sleeps: f64,
     /// The CPU time that those sleeps and their wake-ups have taken, if each crossed from one CPU to another.
     pub wake_time: f64,
+    /// The page faults that have needed no disk.
+    pub faults: f64,
     /// The acquisitions of pthread locks, by call site.
     pub sites: [SiteCounts; SITES],
     /// The number of samples at each instruction address, and the part of `seconds` that was sampled.
@@ -50,6 +52,8 @@ pub struct Progress {
     pub sampled_seconds: f64,
     /// How many of those samples were in the `pause` instruction of a spin loop.
     pub pause_samples: f64,
+    /// The share of the latest survey's samples that were in atomic operations.
+    pub atomic_share: f64,
     /// Whether samples could be had for the asking.
     pub can_sample: bool,
     /// The count of `--progress`, if the user has named one.
@@ -64,10 +68,12 @@ impl Default for Progress {
             slices: 0.0,
             sleeps: 0.0,
             wake_time: 0.0,
+            faults: 0.0,
             sites: [SiteCounts::default(); SITES],
             samples: HashMap::new(),
             sampled_seconds: 0.0,
             pause_samples: 0.0,
+            atomic_share: 0.0,
             can_sample: false,
             count: None,
         }
@@ -130,9 +136,10 @@ impl Progress {
         add(&mut self.slices, later.slices);
         add(&mut self.sleeps, later.sleeps);
         add(&mut self.wake_time, later.wake_time);
+        add(&mut self.faults, later.faults);
         add(&mut self.sampled_seconds, later.sampled_seconds);
         add(&mut self.pause_samples, later.pause_samples);
-        self.can_sample = later.can_sample;
+        (self.can_sample, self.atomic_share) = (later.can_sample, later.atomic_share);
         for (site, later) in self.sites.iter_mut().zip(&later.sites) {
             add(&mut site.acquisitions, later.acquisitions);
             add(&mut site.samples, later.samples);

@@ -121,6 +121,32 @@ static inline int in_child(void (*body)(void))
 	return status;
 }
 
+/* Returns the mask that the kernel really has for a thread, in a way that the interposer cannot change. */
+static inline cpu_set_t real_mask(int tid)
+{
+	cpu_set_t mask;
+	long result = SYS_sched_getaffinity;
+	CPU_ZERO(&mask);
+	__asm__ volatile("syscall" : "+a"(result) : "D"((long)tid), "S"(sizeof mask), "d"(&mask) : "rcx", "r11", "memory");
+	CHECK(result > 0);
+	return mask;
+}
+
+/* Returns a thread's scheduling policy in the same way. */
+static inline int real_policy(int tid)
+{
+	long result = SYS_sched_getscheduler;
+	__asm__ volatile("syscall" : "+a"(result) : "D"((long)tid) : "rcx", "r11");
+	return result;
+}
+
+/* The policy of a gathered thread. A program that is compiled with BATCHED expects `--policy batch`. */
+#ifdef BATCHED
+#define GATHERED_POLICY SCHED_BATCH
+#else
+#define GATHERED_POLICY SCHED_OTHER
+#endif
+
 static inline void *map_page(int protection, int sharing)
 {
 	void *page = mmap(NULL, 4096, protection, sharing | MAP_ANONYMOUS, -1, 0);

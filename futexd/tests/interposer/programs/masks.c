@@ -1,5 +1,5 @@
 /*
- * Tests that affinity overrides work and stay hidden. Run it under `--backend affinity --always`.
+ * Tests that affinity overrides work and stay hidden. Run it under `--backend affinity --always`, or `--policy batch`.
  * A case that waits for something that never happens fails by its time limit.
  */
 #include "check.h"
@@ -18,17 +18,6 @@ static struct {
 	int tid, rests;
 } workers[WORKERS];
 
-/* Returns the mask that the kernel really has for a thread, in a way that the interposer cannot change. */
-static cpu_set_t real_mask(int tid)
-{
-	cpu_set_t mask;
-	long result = SYS_sched_getaffinity;
-	CPU_ZERO(&mask);
-	__asm__ volatile("syscall" : "+a"(result) : "D"((long)tid), "S"(sizeof mask), "d"(&mask) : "rcx", "r11", "memory");
-	CHECK(result > 0);
-	return mask;
-}
-
 static int has(int tid, const cpu_set_t *wanted)
 {
 	cpu_set_t mask = real_mask(tid);
@@ -37,7 +26,7 @@ static int has(int tid, const cpu_set_t *wanted)
 
 static int is_free(int tid)
 {
-	return has(tid, &original);
+	return has(tid, &original) && real_policy(tid) == SCHED_OTHER;
 }
 
 static void contend(pthread_mutex_t *lock)
@@ -80,7 +69,7 @@ static void contend_until_gathered(void)
 static int are_together(int a, int b)
 {
 	cpu_set_t mask = real_mask(a);
-	return CPU_COUNT(&mask) == 1 && has(b, &mask);
+	return CPU_COUNT(&mask) == 1 && has(b, &mask) && real_policy(a) == GATHERED_POLICY;
 }
 
 CASE(threads_of_one_lock_are_gathered_and_others_stay_free)
@@ -146,6 +135,31 @@ CASE(the_program_sees_its_original_mask)
 	SEES_THE_ORIGINAL(pthread_getaffinity_np(workers[0].thread, sizeof mask, &mask));
 	SEES_THE_ORIGINAL(pthread_getattr_np(pthread_self(), &attributes) +
 			  pthread_attr_getaffinity_np(&attributes, sizeof mask, &mask));
+}
+
+static void contend_until_batched(void)
+{
+	do
+		contend_until_gathered();
+	while (real_policy(0) != GATHERED_POLICY);
+}
+
+CASE(the_program_sees_and_keeps_its_own_policy)
+{
+	struct sched_param parameters = {0};
+	unsigned attributes[14] = {0};
+	int policy;
+	contend_until_batched();
+	CHECK(sched_getscheduler(0) == SCHED_OTHER);
+	contend_until_batched();
+	CHECK(pthread_getschedparam(pthread_self(), &policy, &parameters) == 0 && policy == SCHED_OTHER);
+	contend_until_batched();
+	CHECK(syscall(SYS_sched_getattr, 0, attributes, sizeof attributes, 0) == 0 && attributes[1] == SCHED_OTHER);
+	contend_until_batched();
+	OK(sched_setscheduler(0, SCHED_BATCH, &parameters));
+	while (has(0, &original))
+		contend(&mutex);
+	CHECK(sched_getscheduler(0) == SCHED_BATCH);
 }
 
 static void *report(void *unused)

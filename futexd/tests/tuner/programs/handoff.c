@@ -28,29 +28,18 @@ static struct member {
 } members[MAX_THREADS];
 static int member_count, ring_count;
 
-/* Returns the mask that the kernel really has for a thread, in a way that the interposer cannot change. */
-static cpu_set_t mask_of(int tid)
-{
-	cpu_set_t mask;
-	long result = SYS_sched_getaffinity;
-	CPU_ZERO(&mask);
-	__asm__ volatile("syscall" : "+a"(result) : "D"((long)tid), "S"(sizeof mask), "d"(&mask) : "rcx", "r11", "memory");
-	CHECK(result > 0);
-	return mask;
-}
-
 static int is_free(int tid)
 {
-	cpu_set_t mask = mask_of(tid);
-	return CPU_EQUAL(&mask, &original);
+	cpu_set_t mask = real_mask(tid);
+	return CPU_EQUAL(&mask, &original) && real_policy(tid) == SCHED_OTHER;
 }
 
 /* Whether `count` members from `first` on are all confined to the same `cpus` CPUs. */
 static int share(int first, int count, int cpus)
 {
-	cpu_set_t mask = mask_of(members[first].tid);
+	cpu_set_t mask = real_mask(members[first].tid);
 	for (int i = first; i < first + count; i++) {
-		cpu_set_t other = mask_of(members[i].tid);
+		cpu_set_t other = real_mask(members[i].tid);
 		if (!CPU_EQUAL(&mask, &other))
 			return 0;
 	}
@@ -81,7 +70,7 @@ static void start_ring(int size)
 {
 	struct ring *ring = &rings[ring_count++];
 	if (member_count == 0) {
-		original = mask_of(0);
+		original = real_mask(0);
 		alarm(80);
 	}
 	ring->size = size;
@@ -104,6 +93,12 @@ CASE(is_gathered)
 	start_ring(2);
 	WATCH(share(0, 2, 1));
 	puts("gathered");
+}
+
+CASE(is_batched)
+{
+	start_ring(2);
+	WATCH(share(0, 2, 1) && real_policy(members[0].tid) == SCHED_BATCH && real_policy(members[1].tid) == SCHED_BATCH);
 }
 
 CASE(a_compute_thread_stays_free)
@@ -151,7 +146,7 @@ CASE(a_cpu_that_another_process_keeps_busy_is_left)
 {
 	start_ring(2);
 	WATCH(share(0, 2, 1));
-	cpu_set_t first = mask_of(members[0].tid), now;
+	cpu_set_t first = real_mask(members[0].tid), now;
 	if (fork() == 0) {
 		OK(prctl(PR_SET_PDEATHSIG, SIGKILL));
 		/* A brand-new child with this mask would look as if it had inherited it. */
@@ -159,7 +154,7 @@ CASE(a_cpu_that_another_process_keeps_busy_is_left)
 		OK(sched_setaffinity(0, sizeof first, &first));
 		compute(&(int){0});
 	}
-	WATCH((now = mask_of(members[0].tid), share(0, 2, 1) && !CPU_EQUAL(&now, &first)));
+	WATCH((now = real_mask(members[0].tid), share(0, 2, 1) && !CPU_EQUAL(&now, &first)));
 }
 
 CASE(killing_the_tuner_frees_the_threads)

@@ -1,5 +1,5 @@
-//! The calls that read or set an affinity mask, or pass one on to a new thread or program. Each runs with the
-//! thread's original mask in place.
+//! The calls that read or set an affinity mask or a scheduling policy, or pass them on to a new thread or program.
+//! Each runs with the thread's original mask and policy in place.
 
 use std::arch::{global_asm, naked_asm};
 use std::ffi::{c_int, c_void};
@@ -40,6 +40,24 @@ affinity_calls! {
     futexd_setaffinity(pid_t, pid_t::cast_unsigned) => SETAFFINITY;
     futexd_thread_getaffinity(pthread_t, glibc::tid_of) => THREAD_GETAFFINITY;
     futexd_thread_setaffinity(pthread_t, glibc::tid_of) => THREAD_SETAFFINITY;
+}
+
+/// Exports the calls that get or set a thread's scheduling policy. Their other arguments are integers or pointers.
+macro_rules! policy_calls {
+    ($($name:ident($kind:ty, $tid:expr) => $original:ident;)*) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name(target: $kind, a: usize, b: usize) -> c_int {
+            // SAFETY: it is the program's own call, and glibc would read the thread's ID too.
+            unsafe { masks::with_original($tid(target), || originals::$original.get()(target, a, b)) }
+        }
+    )*};
+}
+
+policy_calls! {
+    sched_getscheduler(pid_t, pid_t::cast_unsigned) => GETSCHEDULER;
+    sched_setscheduler(pid_t, pid_t::cast_unsigned) => SETSCHEDULER;
+    pthread_getschedparam(pthread_t, glibc::tid_of) => GETSCHEDPARAM;
+    pthread_setschedparam(pthread_t, glibc::tid_of) => SETSCHEDPARAM;
 }
 
 #[unsafe(no_mangle)]

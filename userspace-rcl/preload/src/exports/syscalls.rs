@@ -13,6 +13,15 @@ use crate::sys::{glibc, originals};
 /// The system calls that pass the caller's affinity mask on to a new thread, process or program.
 const PASS_MASK_ON: [c_long; 5] =
     [libc::SYS_fork, libc::SYS_clone, libc::SYS_clone3, libc::SYS_execve, libc::SYS_execveat];
+/// The system calls that read or set the mask or the policy of the thread that their first argument names.
+const SEE_OVERRIDE: [c_long; 6] = [
+    libc::SYS_sched_getaffinity,
+    libc::SYS_sched_setaffinity,
+    libc::SYS_sched_getscheduler,
+    libc::SYS_sched_setscheduler,
+    libc::SYS_sched_getattr,
+    libc::SYS_sched_setattr,
+];
 const PR_SET_KEEPCAPS: usize = libc::PR_SET_KEEPCAPS as usize;
 const PR_SET_SECUREBITS: usize = libc::PR_SET_SECUREBITS as usize;
 const ARCH_SET_GS: usize = 0x1001;
@@ -61,7 +70,7 @@ unsafe extern "C" fn syscall(
             })
         } else if PASS_MASK_ON.contains(&number) {
             masks::while_suspended(call)
-        } else if [libc::SYS_sched_getaffinity, libc::SYS_sched_setaffinity].contains(&number) {
+        } else if SEE_OVERRIDE.contains(&number) {
             masks::with_original(a as u32, call)
         } else {
             call()

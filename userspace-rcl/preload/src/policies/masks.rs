@@ -1,5 +1,5 @@
 //! Hides futexd's affinity overrides from the program. Every call that reads, sets or passes on an affinity
-//! mask finds the thread's original mask in place.
+//! mask or a scheduling policy finds the thread's original ones in place.
 //!
 //! futexd may claim a thread's slot from outside at any time, so nothing here depends on the thread having
 //! taken a lock, or on the slot being claimed yet.

@@ -92,6 +92,7 @@ type ClockWait = unsafe extern "C" fn(*mut c_void, &Mutex, clockid_t, *const tim
 type Take = unsafe extern "C" fn(*const AtomicU32) -> c_int;
 type ById = unsafe extern "C" fn(pid_t, usize, *mut c_void) -> c_int;
 type ByThread = unsafe extern "C" fn(pthread_t, usize, *mut c_void) -> c_int;
+type PolicyCall<Target> = unsafe extern "C" fn(Target, usize, usize) -> c_int;
 type Sigaction = unsafe extern "C" fn(c_int, *const libc::sigaction, *mut libc::sigaction) -> c_int;
 type Signal = unsafe extern "C" fn(c_int, sighandler_t) -> sighandler_t;
 pub type Routine = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
@@ -140,6 +141,10 @@ originals! {
     SETAFFINITY: ById = c"sched_setaffinity" @ c"GLIBC_2.3.4";
     THREAD_GETAFFINITY: ByThread = c"pthread_getaffinity_np" @ c"GLIBC_2.3.4";
     THREAD_SETAFFINITY: ByThread = c"pthread_setaffinity_np" @ c"GLIBC_2.3.4";
+    GETSCHEDULER: PolicyCall<pid_t> = c"sched_getscheduler";
+    SETSCHEDULER: PolicyCall<pid_t> = c"sched_setscheduler";
+    GETSCHEDPARAM: PolicyCall<pthread_t> = c"pthread_getschedparam";
+    SETSCHEDPARAM: PolicyCall<pthread_t> = c"pthread_setschedparam";
     GETATTR: unsafe extern "C" fn(pthread_t, *mut c_void) -> c_int = c"pthread_getattr_np";
 
     SPAWN: Forwarded = c"posix_spawn" @ c"GLIBC_2.15";

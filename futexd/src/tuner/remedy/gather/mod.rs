@@ -1,5 +1,9 @@
 //! Gathering: threads that interact are confined to one CPU, or to a few that are near each other.
+//!
+//! Threads that share one CPU can also be *batched*: a wakee then waits until its waker sleeps, so each turn handles
+//! more work.
 
+mod candidates;
 mod competition;
 mod hiding;
 
@@ -9,33 +13,16 @@ use std::fs::File;
 use futexd_link::SharedPage;
 use futexd_migrate::Backend;
 use futexd_migrate::affinity::{Gatherer, Request, Stats, Unmovable, check_movable, domain_sizes};
-use futexd_topology::{Level, Topology};
+use futexd_topology::Topology;
 use procfs::FromRead;
 use procfs::process::Stat;
 
 use super::{Candidate, Process, Remedy, Resources, Situation};
 use crate::tuner::tracker::NewThread;
+pub use candidates::{BATCH_ON_ONE_CPU, GATHER_ON_ONE_CPU};
+use candidates::{GATHER_ALL, GATHER_PIPELINES, with_batching, without_batching};
 use competition::Competition;
 use hiding::Hiding;
-
-pub const GATHER_ON_ONE_CPU: Candidate = Candidate::new("gather-cpu", "gathering threads on one CPU");
-const GATHER_PIPELINES: Candidate =
-    Candidate::new("gather-pipelines", "gathering each pipeline on a CPU of its own");
-const GATHER_ALL: Candidate = Candidate::new("gather-all", "gathering all groups of threads on the same CPU");
-
-const BY_LEVEL: [(Level, Candidate); 4] = [
-    (Level::Cpu, GATHER_ON_ONE_CPU),
-    (Level::Core, Candidate::new("gather-core", "gathering threads on one core")),
-    (Level::Llc, Candidate::new("gather-llc", "gathering threads under one cache")),
-    (Level::Node, Candidate::new("gather-node", "gathering threads on one node")),
-];
-
-macro_rules! by_count {
-    ($($cpus:literal),*) => {
-        [$(($cpus, Candidate::new(concat!("gather-", $cpus, "-cpus"), concat!("gathering threads on ", $cpus, " CPUs")))),*]
-    };
-}
-const BY_COUNT: [(usize, Candidate); 7] = by_count!(2, 4, 8, 16, 32, 64, 128);
 
 /// What gathering knows of one process.
 #[derive(Default)]
@@ -51,14 +38,15 @@ struct State {
 pub struct Gather {
     page: Option<SharedPage>,
     undo_log: Option<File>,
+    may_batch: bool,
     /// The gatherer is started with the first offer, since that can take a fork.
     gatherer: Option<Result<Gatherer, String>>,
     processes: BTreeMap<u32, State>,
 }
 
 impl Gather {
-    pub fn new(page: Option<SharedPage>, undo_log: Option<File>) -> Self {
-        Self { page, undo_log, gatherer: None, processes: BTreeMap::new() }
+    pub fn new(page: Option<SharedPage>, undo_log: Option<File>, may_batch: bool) -> Self {
+        Self { page, undo_log, may_batch, gatherer: None, processes: BTreeMap::new() }
     }
 
     fn start(&mut self, machine: &Topology) -> Result<(), String> {
@@ -77,7 +65,7 @@ impl Gather {
 
 impl Remedy for Gather {
     fn has(&self, candidate: Candidate) -> bool {
-        candidate.name.starts_with("gather-")
+        without_batching(candidate).unwrap_or(candidate).name.starts_with("gather-")
     }
 
     fn offer(&mut self, situation: &Situation<'_>, _: &mut Resources<'_>) -> Result<Vec<Candidate>, String> {
@@ -111,17 +99,22 @@ impl Remedy for Gather {
         }
         for (cpus, level) in domain_sizes(usable).into_iter().filter(|(cpus, _)| has_room(cpus * sets.len()))
         {
-            let by_level =
-                BY_LEVEL.iter().find(|(known, _)| Some(*known) == level).map(|(_, candidate)| candidate);
-            // More CPUs than threads gain nothing, unless they share a cache.
-            let by_count = BY_COUNT.iter().find(|(known, _)| *known == cpus && cpus <= largest_set);
-            if let Some(candidate) = by_level.or(by_count.map(|(_, candidate)| candidate)) {
-                state.sizes.insert(*candidate, cpus);
-                offers.push(*candidate);
+            if let Some(candidate) = candidates::for_domain(cpus, level, largest_set) {
+                state.sizes.insert(candidate, cpus);
+                offers.push(candidate);
             }
         }
         if sets.len() > 1 && has_room(1) {
             offers.push(GATHER_ALL);
+        }
+        if self.may_batch {
+            // Batching saves the very switches and lock calls that the sensors count, so only the user's count can show
+            // that gathering is better without it.
+            let plain = offers
+                .iter()
+                .filter(|offer| with_batching(**offer).is_some() && reading.progress.count.is_some());
+            let batched = offers.iter().map(|offer| with_batching(*offer).unwrap_or(*offer));
+            offers = batched.chain(plain.copied()).collect();
         }
         if offers.is_empty() {
             Err("its threads keep too many CPUs busy to be gathered".to_owned())
@@ -135,6 +128,8 @@ impl Remedy for Gather {
         else {
             return false;
         };
+        let (candidate, is_batched) =
+            without_batching(candidate).map_or((candidate, false), |plain| (plain, true));
         let sets = match candidate {
             GATHER_PIPELINES => state.pipelines.clone(),
             GATHER_ALL => vec![process.groups.sets().concat()],
@@ -155,6 +150,7 @@ impl Remedy for Gather {
                 cpus: state.sizes.get(&candidate).copied().unwrap_or(1),
                 preferred_cpu,
                 is_hidden,
+                is_batched,
             }
         };
         gatherer.gather(process.pid, &Vec::from_iter(sets.into_iter().map(request)))

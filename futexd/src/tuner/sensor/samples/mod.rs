@@ -6,6 +6,7 @@
 
 mod ring;
 mod stalls;
+mod survey;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -13,6 +14,7 @@ use std::io;
 use super::{Query, Reading, Sensor};
 use ring::{Ring, first_event};
 use stalls::{Code, Stall};
+use survey::{History, Survey};
 
 /// The most threads that are sampled. Each takes locked memory, of which users have little.
 const MAX_THREADS: usize = 32;
@@ -28,47 +30,19 @@ const BACKOFF: (f64, f64) = (3.0, 4.0);
 /// counts for only this fraction of the wait.
 const TELLING_SLEEP_RATE: f64 = 300.0;
 const SLEEPLESS_WEIGHT: f64 = 0.03;
-/// A survey ends with this many samples, or after this many seconds.
-const SURVEY_LIMITS: (f64, f64) = (40.0, 0.020);
-/// A process is contended if this share of its samples are in atomic operations and spin loops.
-const MIN_STALL_SHARE: f64 = 0.15;
-/// A thread with this many samples, none of them in a stall, only computes.
-const CLEAN_SAMPLES: f64 = 8.0;
-
-/// The counts of a survey in progress.
-#[derive(Default)]
-struct Survey {
-    seconds: f64,
-    /// By thread ID: all samples, and those in atomic operations and spin loops.
-    threads: BTreeMap<u32, (f64, f64)>,
-}
-
-impl Survey {
-    fn totals(&self) -> (f64, f64) {
-        self.threads.values().fold((0.0, 0.0), |sum, thread| (sum.0 + thread.0, sum.1 + thread.1))
-    }
-
-    /// If the process is contended, those of `active` that have not been seen to only compute. A survey is too short for
-    /// every thread to have run.
-    fn stalled(&self, active: impl Iterator<Item = u32>) -> Vec<u32> {
-        let (samples, stalls) = self.totals();
-        let only_computes = |tid: &u32| {
-            self.threads.get(tid).is_some_and(|(samples, stalls)| *samples >= CLEAN_SAMPLES && *stalls == 0.0)
-        };
-        active.filter(|tid| stalls >= MIN_STALL_SHARE * samples.max(1.0) && !only_computes(tid)).collect()
-    }
-}
 
 pub struct Samples {
     /// The threads that are being sampled, by ID.
     rings: BTreeMap<u32, Ring>,
     code: Option<Code>,
     survey: Option<Survey>,
+    history: History,
     /// The seconds that have been waited for the next survey, and the seconds that are to be.
     waited: f64,
     wait: f64,
-    /// The threads that the last survey has found stalled.
+    /// The threads that the last survey has found stalled, and its share of samples in atomic operations.
     stalled: Vec<u32>,
+    atomic_share: f64,
     has_sampled: bool,
     failure: Option<String>,
 }
@@ -79,9 +53,11 @@ impl Samples {
             rings: BTreeMap::new(),
             code: None,
             survey: None,
+            history: History::default(),
             waited: 0.0,
             wait: FIRST_WAIT,
             stalled: Vec::new(),
+            atomic_share: 0.0,
             has_sampled: false,
             failure: None,
         }
@@ -97,9 +73,7 @@ impl Samples {
                 let stall = self.code.as_mut().map(|code| code.stall_at(address));
                 progress.pause_samples += f64::from(stall == Some(Some(Stall::Pause)));
                 if let Some(survey) = &mut self.survey {
-                    // If the code cannot be read, only a trial can tell.
-                    let (samples, stalls) = survey.threads.entry(*tid).or_default();
-                    (*samples, *stalls) = (*samples + 1.0, *stalls + f64::from(stall != Some(None)));
+                    survey.add_sample(*tid, stall);
                 }
             });
         }
@@ -109,10 +83,10 @@ impl Samples {
     /// Starts a survey if one is due, and ends one that is complete.
     fn update_survey(&mut self, query: &Query<'_>, reading: &Reading) {
         let progress = &reading.progress;
-        let is_complete =
-            |survey: &mut Survey| survey.totals().0 >= SURVEY_LIMITS.0 || survey.seconds >= SURVEY_LIMITS.1;
-        if let Some(survey) = self.survey.take_if(is_complete) {
-            self.stalled = survey.stalled(self.rings.keys().copied());
+        self.history.add(reading);
+        if let Some(survey) = self.survey.take_if(|survey| survey.is_complete()) {
+            self.stalled = survey.stalled(&std::mem::take(&mut self.history));
+            self.atomic_share = survey.atomic_share();
             (self.waited, self.wait) = (0.0, (self.wait * BACKOFF.0).min(BACKOFF.1));
         } else if !query.is_left_alone || !progress.can_sample {
             self.survey = None;
@@ -167,6 +141,7 @@ impl Sensor for Samples {
             self.failure.is_none() && progress.slices <= MAX_SLICE_RATE * progress.cpu.max(progress.seconds);
         self.update_survey(query, reading);
         reading.stalled.clone_from(&self.stalled);
+        reading.progress.atomic_share = self.atomic_share;
         reading.is_surveying = self.survey.is_some();
     }
 
