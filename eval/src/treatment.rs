@@ -4,8 +4,8 @@ use anyhow::{Context, Result, bail};
 use futexd_migrate::{Backend, Mode};
 
 /// The accepted names, for `--help` and for errors.
-pub const CHOICES: &str = "none, auto, migrate, rcl, mutexee, batch, scx, patch, affinity, always, all-locks, one-cpu, \
-                           run:OPTIONS, wrap:COMMAND or sched:COMMAND";
+pub const CHOICES: &str = "none, auto, migrate, rcl, mutexee, batch, spin, restrict, latency, efficiency, scx, \
+                           patch, affinity, always, all-locks, one-cpu, run:OPTIONS, wrap:COMMAND or sched:COMMAND";
 
 /// What a run is put under in a comparison. The `Debug` text of a treatment is part of the fingerprint of
 /// saved runs, so the variants must keep their names.
@@ -43,9 +43,10 @@ impl Treatment {
             ("scx", "") => Self::Scheduler(Mode::Adaptive),
             ("migrate", "") if has_scx() => Self::Scheduler(Mode::Adaptive),
             ("always", "") if has_scx() => Self::Scheduler(Mode::Always),
-            (name @ ("auto" | "migrate" | "rcl" | "mutexee" | "batch"), "") => {
+            (name @ ("auto" | "migrate" | "rcl" | "mutexee" | "batch" | "spin" | "restrict"), "") => {
                 run(&format!("--policy {name}"))
             }
+            (name @ ("latency" | "efficiency"), "") => run(&format!("--goal {name}")),
             (name @ ("patch" | "affinity"), "") => run(&format!("--backend {name}")),
             (name @ ("always" | "all-locks"), "") => run(&format!("--{name}")),
             ("migrate", "scx" | "patch" | "affinity") => Self::parse(rest)?,

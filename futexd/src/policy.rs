@@ -3,6 +3,7 @@
 use std::fmt;
 
 use clap::ValueEnum;
+use futexd_link::WaitPolicy;
 use serde::{Deserialize, Serialize};
 
 /// A policy, as `futexd run`, `futexd set`, a rule and the daemon's socket name it.
@@ -19,6 +20,10 @@ pub enum Policy {
     Mutexee,
     /// Gather the threads that interact on one CPU, where a wakee does not preempt its waker
     Batch,
+    /// Spin before sleeping, in mutexes, condition variables, semaphores, barriers, read-write locks and futex calls
+    Spin,
+    /// Let only one thread at a time compete with a hot lock's holder, and have the others sleep
+    Restrict,
     /// Leave the program alone
     None,
 }
@@ -32,8 +37,44 @@ impl Policy {
             Self::Rcl => "rcl",
             Self::Mutexee => "mutexee",
             Self::Batch => "batch",
+            Self::Spin => "spin",
+            Self::Restrict => "restrict",
             Self::None => "none",
         }
+    }
+
+    /// What threads do before they sleep, if the policy is one that has them take mutexes with MUTEXEE.
+    pub fn wait_policy(self) -> Option<WaitPolicy> {
+        match self {
+            Self::Mutexee => Some(WaitPolicy::None),
+            Self::Spin => Some(WaitPolicy::Spin),
+            Self::Restrict => Some(WaitPolicy::Restrict),
+            _ => None,
+        }
+    }
+
+    /// Whether the policy can do nothing for a process without the interposer.
+    pub fn needs_interposer(self) -> bool {
+        self == Self::Rcl || self.wait_policy().is_some()
+    }
+}
+
+/// What `auto` tries to improve.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Goal {
+    /// The most progress per second
+    #[default]
+    Throughput,
+    /// The same, but never with a remedy that makes a thread wait for its turn
+    Latency,
+    /// The most progress per joule, or per second of CPU time where energy cannot be read
+    Efficiency,
+}
+
+impl fmt::Display for Goal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_possible_value().map_or(Ok(()), |value| f.pad(value.get_name()))
     }
 }
 

@@ -212,6 +212,20 @@ fn topo_measures_every_pair_and_places_within_the_affinity() {
             .contains(&format!("Compact      {cpu} {cpu}\n"))
     );
     refuses(&mut confined("topo --measure"), 1, "needs two CPUs");
+    refuses(&mut confined("topo --calibrate"), 1, "needs two CPUs");
+}
+
+#[test]
+fn topo_calibrates_each_distance_and_saves_what_it_prints() {
+    let cache = tempfile::tempdir().unwrap();
+    let output = succeeds(futexd("topo --calibrate --json").env("FUTEXD_CACHE", cache.path()));
+    assert_eq!(output.stdout, std::fs::read(cache.path().join("calibration.json")).unwrap());
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let sample = include_str!("../../common/calibration/samples/calibration-v1.json");
+    has_fields_of(&report, &serde_json::from_str(sample).unwrap());
+    let [own, other] = [0, 1].map(|index| &report["distances"][index]);
+    assert!(own["level"] == "cpu" && other["cpus"][0] != other["cpus"][1], "{report}");
+    assert!(other["round_trip_ns"] != 0 && other["futex"]["wake_latency_ns"] != 0, "{report}");
 }
 
 #[test]

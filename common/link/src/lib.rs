@@ -17,6 +17,7 @@ mod server_pin;
 mod settings;
 mod shared_mask;
 pub mod slots;
+mod wait_policy;
 
 pub use affinity::AffinityOverride;
 #[doc(hidden)]
@@ -26,6 +27,7 @@ pub use granted_cpus::GrantedCpus;
 pub use page::{Link, Page, SharedPage};
 pub use server_pin::ServerPin;
 pub use settings::{LockPolicy, MAX_SERVERS, Settings};
+pub use wait_policy::{SharedWaitPolicy, WaitPolicy};
 
 /// The environment variable that holds the [`Settings`].
 pub const SETTINGS_VAR: &std::ffi::CStr = c"FUTEXD_RUNTIME";

@@ -21,7 +21,8 @@ use crate::{Counters, Event, GrantedCpus, ServerPin};
 /// The number of sets of counters. Writers spread over them, so that they seldom share a cache line.
 pub(crate) const STRIPES: usize = 64;
 
-/// What this release's interposer understands. Revision 0 hides only affinity masks, and revision 1 also hides batching.
+/// What this release's interposer understands. Revision 0 hides only affinity masks, and revision 1 also hides batching and
+/// follows a wait policy.
 const REVISION: u32 = 1;
 
 /// A managed process's page has this name, with its PID after it. The number changes with the layout, since
@@ -43,6 +44,8 @@ pub struct Page {
     pub granted_cpus: GrantedCpus,
     /// The revision of the interposer. A managed process keeps its interposer while futexd is upgraded.
     pub revision: AtomicU32,
+    /// The cycles from a wake-up call until the sleeping thread runs on another CPU, or zero until that is known.
+    pub wake_latency: AtomicU32,
     /// The thread slots. Unless the interposer samples, they are never touched and take no memory.
     pub slots: ThreadSlots,
     /// The profiler's tables. Unless the interposer profiles, they are never touched and take no memory.
@@ -55,6 +58,11 @@ unsafe impl bytemuck::Zeroable for Page {}
 impl Page {
     /// Whether the interposer takes batching back before the program can notice it. The revision publishes no other data.
     pub fn hides_batching(&self) -> bool {
+        self.revision.load(Relaxed) >= 1
+    }
+
+    /// Whether the interposer follows a [`WaitPolicy`](crate::WaitPolicy).
+    pub fn has_wait_policies(&self) -> bool {
         self.revision.load(Relaxed) >= 1
     }
 

@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
-use crate::{AffinityOverride, LockPolicy};
+use crate::{AffinityOverride, LockPolicy, SharedWaitPolicy, WaitPolicy};
 
 /// The number of slots. A thread uses the slot at its ID modulo this, or none if a living thread has that
 /// one.
@@ -22,8 +22,9 @@ pub const PEERS: usize = 8;
 pub struct ThreadSlots {
     /// The number of times that futexd has read the counts. Threads restart their sampling when it changes.
     pub epoch: AtomicU32,
-    /// The policy that a new thread starts with.
+    /// The policies that a new thread starts with.
     policy: AtomicU8,
+    wait_policy: SharedWaitPolicy,
     /// A bit for each slot that futexd should read.
     in_use: [AtomicU64; SLOTS / 64],
     /// The slot that was last seen to take each lock, indexed by the top bits of the lock's hash. An entry
@@ -41,6 +42,8 @@ pub struct ThreadSlot {
     /// The process ID of the thread that last claimed the slot.
     pub pid: AtomicU32,
     policy: AtomicU8,
+    /// What the thread does before it sleeps.
+    pub wait_policy: SharedWaitPolicy,
     /// The estimated number of acquisitions that had to wait.
     pub waits: AtomicU32,
     /// The indices of the slots that took this thread's locks just before it did. Its own index means no
@@ -51,6 +54,10 @@ pub struct ThreadSlot {
     pub sites: [[AtomicU32; 2]; SITES],
     /// futexd's override of the thread's affinity mask.
     pub affinity: AffinityOverride,
+    /// The cycles that the thread has spent spinning in waits.
+    pub spin_cycles: AtomicU64,
+    /// The number of waits that have ended during a spin.
+    pub spin_wins: AtomicU32,
 }
 
 impl ThreadSlot {
@@ -92,6 +99,7 @@ impl ThreadSlots {
         }
         slot.pid.store(pid, Relaxed);
         slot.policy.store(self.policy.load(Relaxed), Relaxed);
+        slot.wait_policy.set(self.wait_policy.get());
         slot.peers.iter().for_each(|peer| peer.store(index as u16, Relaxed));
         self.in_use[index / 64].fetch_or(1 << (index % 64), SeqCst);
         Some(slot)
@@ -103,6 +111,24 @@ impl ThreadSlots {
         self.policy.store(policy as u8, Relaxed);
         let slots = self.listed().map(|index| self.get(index));
         slots.filter(|slot| slot.policy() != policy).for_each(|slot| slot.set_policy(policy));
+    }
+
+    /// Sets the wait policy of every thread, present and future. A thread that is just claiming its slot may be missed.
+    pub fn set_wait_policy(&self, policy: WaitPolicy) {
+        self.wait_policy.set(policy);
+        self.listed().for_each(|index| self.get(index).wait_policy.set(policy));
+    }
+
+    /// The slot of thread `tid`, if it has one.
+    #[inline]
+    pub fn of_thread(&self, tid: u32) -> Option<&ThreadSlot> {
+        Some(self.get(Self::index_of(tid))).filter(|slot| slot.tid.load(Relaxed) == tid)
+    }
+
+    /// The wait policy of thread `tid`, which need not have a slot.
+    #[inline]
+    pub fn wait_policy_of(&self, tid: u32) -> WaitPolicy {
+        self.of_thread(tid).map_or(&self.wait_policy, |slot| &slot.wait_policy).get()
     }
 
     /// Frees the slot of a thread that died without doing so.

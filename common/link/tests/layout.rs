@@ -17,13 +17,13 @@ macro_rules! assert_layout {
 
 #[test]
 fn sizes_and_offsets_are_as_released() {
-    assert_layout!(Page, 12371072, round_trip @ 8192, server_pin @ 8200, granted_cpus @ 8336, revision @ 8528, slots @ 8576, profile @ 3712000);
+    assert_layout!(Page, 12371072, round_trip @ 8192, server_pin @ 8200, granted_cpus @ 8336, revision @ 8528, wake_latency @ 8532, slots @ 8576, profile @ 3712000);
     assert_layout!(Counters, 128);
     assert_layout!(ServerPin, 136, tid @ 0);
     assert_layout!(GrantedCpus, 192);
     assert_layout!(AffinityOverride, 264);
     assert_layout!(ThreadSlots, 3703424, epoch @ 0);
-    assert_layout!(ThreadSlot, 896, tid @ 0, pid @ 4, waits @ 12, peers @ 16, sites @ 32, affinity @ 544);
+    assert_layout!(ThreadSlot, 896, tid @ 0, pid @ 4, wait_policy @ 9, waits @ 12, peers @ 16, sites @ 32, affinity @ 544, spin_cycles @ 808, spin_wins @ 816);
     assert_layout!(Profile, 8659008, dropped @ 0, threads @ 8, counting_threads @ 16, lifetimes @ 24, modules @ 8216, locks @ 270400);
     assert_layout!(Module, 1024, key @ 0, path @ 8);
     assert_layout!(Site, 16, module @ 0, offset @ 8);

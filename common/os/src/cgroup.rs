@@ -67,15 +67,32 @@ pub fn cpu_settings(root: &Path) -> Vec<Setting> {
     let mut found: Vec<Setting> = Vec::new();
     for dir in tree(root) {
         for (name, default) in SETTINGS {
-            if fs::read_to_string(dir.join(name))
-                .is_ok_and(|text| text.split_whitespace().next() != Some(default))
-            {
+            if differs(&dir, name, default) {
                 found.push(Setting { cgroup: dir.clone(), name });
             }
         }
     }
     found.sort();
     found
+}
+
+/// The cgroup whose CPU quota limits process `pid`, if there is one that this process can see.
+pub fn cpu_quota_of(pid: u32) -> Option<Setting> {
+    let memberships = fs::read_to_string(format!("/proc/{pid}/cgroup")).ok()?;
+    memberships.lines().find_map(|line| {
+        let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
+        let (name, default) = if controllers.is_empty() { SETTINGS[0] } else { SETTINGS[3] };
+        // A container may see the host's path while only its own cgroup is mounted, which is then the last one tried.
+        let mut folders = Path::new(path.trim_start_matches('/'))
+            .ancestors()
+            .map(|path| Path::new(ROOT).join(controllers).join(path));
+        folders.find(|dir| differs(dir, name, default)).map(|cgroup| Setting { cgroup, name })
+    })
+}
+
+/// Whether the cgroup at `dir` has the setting `name`, with a first word other than `default`.
+fn differs(dir: &Path, name: &str, default: &str) -> bool {
+    fs::read_to_string(dir.join(name)).is_ok_and(|text| text.split_whitespace().next() != Some(default))
 }
 
 /// The IDs of the processes in and below the cgroup at `root`, but for those that this PID namespace cannot see.

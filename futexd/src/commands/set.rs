@@ -15,7 +15,7 @@ use crate::policy::Policy;
 pub struct Args {
     /// The process
     pid: u32,
-    /// The process's policy. `rcl` and `mutexee` need a process that `futexd run --managed` has started
+    /// The process's policy. `rcl`, `mutexee`, `spin` and `restrict` need a process that `futexd run --managed` has started
     #[arg(ignore_case = true, value_parser = policy_or_rules())]
     // The full path keeps clap from making the argument optional.
     policy: std::option::Option<Policy>,

@@ -12,7 +12,7 @@ use super::process::{Identity, Process};
 use super::registry::{RegisteredCommand, Registry};
 use super::store::PolicyOverride;
 use crate::control::ProcessSet;
-use crate::policy::Policy;
+use crate::policy::{Goal, Policy};
 use crate::wake::Demand;
 
 /// Where an assignment comes from.
@@ -29,6 +29,8 @@ pub enum Origin {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Assignment {
     pub policy: Policy,
+    /// What `auto` is to improve. Only a rule can name another goal than the default.
+    pub goal: Goal,
     pub origin: Origin,
     /// The ordinary user who has asked. `None` stands for root and the rules.
     pub user: Option<u32>,
@@ -83,12 +85,14 @@ impl PolicySources {
     pub fn assignment_for(&self, process: &Process) -> Option<Assignment> {
         let from_command = |command: &RegisteredCommand| Assignment {
             policy: if command.request.migrate { Policy::Migrate } else { Policy::None },
+            goal: Goal::default(),
             origin: Origin::Command(command.peer.pid, command.group.clone()),
             user: ordinary_user(command.peer.uid),
         };
         let from_rules = || {
             let index = Rule::first_match(&self.rules, process, &self.users)?;
-            Some(Assignment { policy: self.rules[index].policy, origin: Origin::Rule(index + 1), user: None })
+            let Rule { policy, goal, .. } = self.rules[index];
+            Some(Assignment { policy, goal, origin: Origin::Rule(index + 1), user: None })
         };
         // A user's override lapses if the process has since become another user's.
         (self
@@ -97,6 +101,7 @@ impl PolicySources {
             .filter(|policy_override| process.is_accessible_to(policy_override.uid)))
         .map(|policy_override| Assignment {
             policy: policy_override.policy,
+            goal: Goal::default(),
             origin: Origin::Set,
             user: ordinary_user(policy_override.uid),
         })

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use futexd_link::slots::ThreadSlot;
-use futexd_link::{Event, LockPolicy, Page, SharedPage};
+use futexd_link::{Event, LockPolicy, Page, SharedPage, WaitPolicy};
 use futexd_os::file::Unopened;
 use futexd_os::process::is_thread_of;
 
@@ -87,6 +87,7 @@ impl InterposerHandle {
     /// that have yet to notice.
     pub fn reset_locking(&self) {
         self.page.slots.set_policy(LockPolicy::None);
+        self.page.slots.set_wait_policy(WaitPolicy::None);
         self.page.server_pin.unpin(|tid| is_thread_of(self.pid, tid));
     }
 

@@ -98,7 +98,7 @@ impl Manager {
             others.count() < MAX_OVERRIDES,
             "you have set {MAX_OVERRIDES} processes; ask root for a rule"
         );
-        let needs_interposer = matches!(policy, Policy::Rcl | Policy::Mutexee);
+        let needs_interposer = policy.needs_interposer();
         // A process with one thread passes, because the interposer creates its page only when a second thread
         // starts.
         ensure!(

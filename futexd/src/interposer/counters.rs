@@ -73,6 +73,15 @@ impl MutexeeStats {
             [Event::Spun, Event::Slept, Event::HandedOver].map(|event| page.total(event));
         Self { spun, slept, handed_over }
     }
+
+    /// The counts in words, for a policy that covers more than mutexes.
+    pub fn as_waits(&self) -> String {
+        format!(
+            "waits that ended by polling: {}; that went on to sleep: {}",
+            self.spun,
+            self.slept.saturating_add(self.handed_over)
+        )
+    }
 }
 
 impl fmt::Display for MutexeeStats {

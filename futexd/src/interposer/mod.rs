@@ -4,6 +4,7 @@ mod counters;
 mod install;
 mod profile;
 mod program;
+pub mod spinning;
 pub mod support;
 
 use std::env;
@@ -11,10 +12,9 @@ use std::ffi::{CStr, OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
-use futexd_link::{Event, LINK_VAR, Link, LockPolicy, SETTINGS_VAR, Settings, SharedPage};
+use futexd_link::{Event, LINK_VAR, Link, LockPolicy, SETTINGS_VAR, Settings, SharedPage, WaitPolicy};
 use futexd_topology::Topology;
 
 pub use counters::{MutexeeStats, RclStats};
@@ -26,6 +26,7 @@ static LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libfutexd.so")
 /// The interposer, made ready for one command.
 pub struct Interposer {
     settings: Settings,
+    wait_policy: WaitPolicy,
     library: PathBuf,
     link: Link,
     started: profile::Epoch,
@@ -33,19 +34,26 @@ pub struct Interposer {
 
 impl Interposer {
     /// Fails if the interposer cannot do what `settings` ask for in `program`.
-    pub fn prepare(settings: Settings, program: &OsStr) -> Result<Self> {
+    pub fn prepare(settings: Settings, wait_policy: WaitPolicy, program: &OsStr) -> Result<Self> {
         let library = library_for(settings, program)?;
         let link = Link::create().context("cannot make shared memory for the counters")?;
         if settings.policy == LockPolicy::Mutexee {
-            link.page.round_trip.store(Topology::usable().span().round_trip(), Relaxed);
+            let usable = Topology::usable();
+            if wait_policy == WaitPolicy::Spin {
+                spinning::check(std::process::id(), usable.cpus.len())?;
+            }
+            spinning::publish_latencies(&link.page, &usable);
         }
-        Ok(Self { settings, library, link, started: profile::Epoch::now() })
+        Ok(Self { settings, wait_policy, library, link, started: profile::Epoch::now() })
     }
 
     /// Sets the environment that makes `command` and its children load the interposer.
     /// `holder` is the process that keeps the page open, if that is a fork of this one.
     pub fn apply(&self, command: &mut Command, holder: Option<u32>) {
         preload(command, self.settings, &self.library);
+        if self.wait_policy != WaitPolicy::None {
+            command.env(name(SETTINGS_VAR), format!("{},{}", self.settings, self.wait_policy.word()));
+        }
         command
             .env(name(LINK_VAR), holder.map_or_else(|| self.link.address(), |pid| self.link.address_in(pid)));
     }
@@ -71,6 +79,7 @@ impl Interposer {
         match self.settings.policy {
             _ if self.settings.sample => None,
             LockPolicy::None => None,
+            LockPolicy::Mutexee if self.wait_policy != WaitPolicy::None => Some(self.mutexee().as_waits()),
             LockPolicy::Mutexee => Some(self.mutexee().to_string()),
             LockPolicy::Rcl => Some(self.rcl().to_string()),
         }

@@ -18,11 +18,12 @@ pub fn write(file: &mut impl Write, pid: u32, candidate: Candidate, reading: &Re
     for (index, site) in progress.sites.iter().enumerate().filter(|(_, site)| site.samples != 0.0) {
         let _ = write!(line, " {index}:{}:{}", site.acquisitions, site.samples);
     }
-    let [cpu, sampled] = [progress.cpu, progress.sampled_seconds].map(|time| time * 1e6);
-    let Progress { slices, sleeps, faults, .. } = progress;
+    let [cpu, spun, sampled] =
+        [progress.cpu, progress.spin_time, progress.sampled_seconds].map(|time| time * 1e6);
+    let Progress { slices, sleeps, faults, spin_wins, .. } = progress;
     let _ = write!(
         line,
-        " cpu={cpu:.0} slices={slices:.0} sleeps={sleeps:.0} faults={faults:.0} sampled={sampled:.0}"
+        " cpu={cpu:.0} slices={slices:.0} sleeps={sleeps:.0} faults={faults:.0} spun={spun:.0} spin_wins={spin_wins:.0} sampled={sampled:.0}"
     );
     for (address, samples) in &progress.samples {
         let _ = write!(line, " @{address:x}:{samples}");

@@ -23,6 +23,7 @@ use std::time::{Duration, Instant};
 use futexd_link::SharedPage;
 use futexd_migrate::{Backend, affinity};
 
+use crate::policy::Goal;
 use controller::{Budget, TRIAL_INTERVAL};
 pub use process::MACHINE;
 use process::{ProcessState, Shared};
@@ -59,6 +60,7 @@ pub enum Scope {
 pub struct Options {
     pub target: Target,
     pub scope: Scope,
+    pub goal: Goal,
     /// The page of the target's interposer, if it may have one.
     pub page: Option<SharedPage>,
     /// The count that the user has named as the measure of progress.
@@ -95,17 +97,17 @@ pub struct Tuner {
 }
 
 impl Tuner {
-    pub fn new(Options { target, scope, page, progress, undo_log, log }: Options) -> Self {
+    pub fn new(Options { target, scope, goal, page, progress, undo_log, log }: Options) -> Self {
         let now = Instant::now();
         let mut summary = Summary::default();
         if !futexd_os::process::proc_shows_own_namespace() {
             summary.obstacles.insert("/proc does not show futexd's PID namespace".to_owned());
         }
-        let remedies = Remedies::new(page.as_ref(), scope, undo_log);
+        let remedies = Remedies::new(page.as_ref(), scope, goal, undo_log);
         Self {
             tracker: Tracker::new(target),
             processes: BTreeMap::new(),
-            shared: Shared { scope, remedies, budget: Budget::default(), may_start_trial: true, log },
+            shared: Shared { scope, goal, remedies, budget: Budget::default(), may_start_trial: true, log },
             page,
             user_count: progress.map(UserCount::new),
             next_poll: if summary.obstacles.is_empty() {
@@ -203,12 +205,7 @@ impl Tuner {
             if new.tid != new.pid {
                 self.idle_since = Instant::now();
                 self.processes.entry(new.pid).or_insert_with(|| {
-                    ProcessState::new(
-                        new.pid,
-                        self.page.as_ref(),
-                        self.user_count.as_ref(),
-                        self.shared.budget,
-                    )
+                    ProcessState::new(new.pid, self.page.as_ref(), self.user_count.as_ref(), &self.shared)
                 });
             }
         }

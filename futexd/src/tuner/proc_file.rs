@@ -3,6 +3,7 @@
 //! The `procfs` crate parses every field of a file into new strings, which costs ten times as much as the read.
 
 use std::fs::File;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::LazyLock;
 
@@ -20,7 +21,7 @@ fn number<T: std::str::FromStr>(word: &[u8]) -> Option<T> {
 }
 
 /// The last word of a short file such as `/proc/loadavg`.
-pub fn last_number(file: &File) -> Option<u32> {
+pub fn last_number<T: std::str::FromStr>(file: &File) -> Option<T> {
     number(read(file, &mut [0; 128])?.rsplit(|byte| *byte == b' ').next()?)
 }
 
@@ -33,10 +34,20 @@ pub fn schedstat(file: &File) -> Option<[u64; 3]> {
 
 /// The page faults of all threads that have needed no disk, from a process's `stat`.
 pub fn minor_faults(file: &File) -> Option<u64> {
-    // The program's name may contain anything, so the fields are counted from its closing bracket.
+    sum_of_stat_fields(file, 10..11)
+}
+
+/// A thread's nanoseconds on a CPU, from its `stat`. They are rounded to a clock tick, which is commonly 10 ms.
+pub fn coarse_cpu_time(file: &File) -> Option<u64> {
+    Some(sum_of_stat_fields(file, 14..16)? * (1_000_000_000 / procfs::ticks_per_second()))
+}
+
+/// The fields have the numbers that proc_pid_stat(5) gives them.
+fn sum_of_stat_fields(file: &File, fields: Range<usize>) -> Option<u64> {
+    // Field 2 is the program's name, which may contain anything, so the rest are counted from its closing bracket.
     let mut buffer = [0; 1024];
-    let fields = read(file, &mut buffer)?.rsplit(|byte| *byte == b')').next()?;
-    number(fields.split(|byte| *byte == b' ').nth(8)?)
+    let rest = read(file, &mut buffer)?.rsplit(|byte| *byte == b')').next()?;
+    rest.split(|byte| *byte == b' ').skip(fields.start - 2).take(fields.len()).map(number::<u64>).sum()
 }
 
 /// Some fields of a task's `status`.
@@ -50,6 +61,8 @@ pub struct Status {
     pub seccomp: (u32, u32),
     /// How often the task has given up its CPU in order to wait.
     pub sleeps: u64,
+    /// How often it has been preempted.
+    pub preemptions: u64,
 }
 
 impl Status {
@@ -70,6 +83,7 @@ impl Status {
                 b"Seccomp" => status.seccomp.0 = number(value)?,
                 b"Seccomp_filters" => status.seccomp.1 = number(value)?,
                 b"voluntary_ctxt_switches" => status.sleeps = number(value)?,
+                b"nonvoluntary_ctxt_switches" => status.preemptions = number(value)?,
                 _ => {}
             }
         }

@@ -15,6 +15,7 @@ use super::remedy::{Candidate, Process, Remedies, Resources, Situation};
 use super::sensor::{Query, Reading, Sensors, UserCount};
 use super::summary::Summary;
 use super::{Scope, log, tracker};
+use crate::policy::Goal;
 
 /// The offers to a process that stays contended are worked out again after this many seconds.
 const OFFERS_MAX_AGE: f64 = 0.1;
@@ -35,6 +36,7 @@ pub static MACHINE: LazyLock<Topology> = LazyLock::new(|| {
 /// What the processes of one tuner share.
 pub struct Shared {
     pub scope: Scope,
+    pub goal: Goal,
     pub remedies: Remedies,
     /// A new process starts with the budget of the latest trial, plus what has been earned since. Otherwise a command
     /// that runs many short processes could lose a trial in each.
@@ -70,11 +72,11 @@ pub struct ProcessState {
 }
 
 impl ProcessState {
-    pub fn new(pid: u32, page: Option<&SharedPage>, user_count: Option<&UserCount>, budget: Budget) -> Self {
+    pub fn new(pid: u32, page: Option<&SharedPage>, user_count: Option<&UserCount>, shared: &Shared) -> Self {
         Self {
             pid,
-            controller: Controller::new(budget),
-            sensors: Sensors::new(pid, page, user_count),
+            controller: Controller::new(shared.budget, shared.goal),
+            sensors: Sensors::new(pid, page, user_count, shared.goal),
             groups: ThreadGroups::default(),
             found_at: Instant::now(),
             read_at: None,

@@ -45,10 +45,16 @@ struct CandidateStats {
     time_ns: u64,
     /// The rate of progress, divided by the rate when the process is left alone.
     speed: Option<f64>,
+    /// The CPU time for the same work, divided by that when the process is left alone.
+    cpu_time: Option<f64>,
 }
 
 fn speed(record: &Record) -> Option<f64> {
     (record.seconds > 0.0).then(|| record.seconds / record.weighted_seconds)
+}
+
+fn cpu_time(record: &Record) -> Option<f64> {
+    speed(record).filter(|_| record.cpu_alone > 0.0).map(|speed| record.cpu / record.cpu_alone / speed)
 }
 
 impl Summary {
@@ -59,6 +65,8 @@ impl Summary {
             total.wins += record.wins;
             total.seconds += record.seconds;
             total.weighted_seconds += record.weighted_seconds;
+            total.cpu += record.cpu;
+            total.cpu_alone += record.cpu_alone;
         }
     }
 
@@ -83,6 +91,7 @@ impl Summary {
             wins: record.wins,
             time_ns: (record.seconds * 1e9) as u64,
             speed: speed(record),
+            cpu_time: cpu_time(record).map(|ratio| if *candidate == Candidate::NONE { 1.0 } else { ratio }),
         };
         let mut candidates: Vec<CandidateStats> = self.records.iter().map(describe).collect();
         candidates.sort_by_key(|stats| stats.name != Candidate::NONE.name);
@@ -109,7 +118,8 @@ impl Summary {
         let others = others.join("; ");
         if let Some(record) = self.records.get(&choice).filter(|_| choice != Candidate::NONE) {
             write!(f, "chose {} for {:.0}% of the time, ", choice.description, 100.0 * self.share(record))?;
-            write!(f, "at an estimated {:.1} times the speed without it", speed(record).unwrap_or(1.0))?;
+            write!(f, "at an estimated {:.1} times the speed", speed(record).unwrap_or(1.0))?;
+            cpu_time(record).map_or(Ok(()), |ratio| write!(f, " and {ratio:.2} times the CPU time"))?;
             return if others.is_empty() { Ok(()) } else { write!(f, " (also tried: {others})") };
         }
         f.write_str("left the command alone: ")?;

@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futexd_link::{Event, Page};
+use futexd_link::{Event, Page, WaitPolicy};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
@@ -166,6 +166,17 @@ fn mutexee_is_applied_and_undone_by_set_by_a_stop_and_after_a_kill() {
     assert_eq!((program.narrowed(), scheduler()), (vec![], "disabled".into()));
     set(program.pid(), "none");
     stops("after `set none`");
+    for (policy, wanted) in
+        [("spin", WaitPolicy::Spin), ("restrict", WaitPolicy::Restrict), ("none", WaitPolicy::None)]
+    {
+        set(program.pid(), policy);
+        wait_until(&format!("its threads have the wait policy {policy}"), || {
+            page.slots.listed().all(|index| page.slots.get(index).wait_policy.get() == wanted)
+        });
+    }
+    set(program.pid(), "batch");
+    wait_for_reason(program.pid(), "gathered on one CPU, with batching");
+    assert!(program.narrowed().len() > 1);
     succeeds(&mut futexd_of(NOBODY, &format!("set {} mutexee", program.pid())));
     starts("after its user's `set mutexee`");
 
@@ -175,7 +186,9 @@ fn mutexee_is_applied_and_undone_by_set_by_a_stop_and_after_a_kill() {
     let daemon = Daemon::start("");
     starts("under the saved override");
     let plain = Program::plain("plain");
-    refuses(&mut futexd(&format!("set {} mutexee", plain.pid())), 1, "lacks the interposer");
+    for policy in ["mutexee", "spin", "restrict"] {
+        refuses(&mut futexd(&format!("set {} {policy}", plain.pid())), 1, "lacks the interposer");
+    }
     plain.finish();
     drop(daemon);
     stops("after the daemon is killed");

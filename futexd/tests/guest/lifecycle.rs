@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::Read;
 use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
@@ -13,32 +13,34 @@ use crate::common::*;
 use crate::sched::{self, Sched, workload};
 
 crate::tests![
-    the_command_survives_futexd_being_killed,
+    a_kill_ends_the_command_but_not_a_process_that_was_attached_to,
     a_second_run_says_why_it_cannot_start,
     without_privilege_it_says_so,
     without_sched_ext_it_says_so,
     sysrq_turns_it_off_for_good,
 ];
 
-fn the_command_survives_futexd_being_killed() {
-    let workload = workload("producer-consumer --threads 8 --operations 150000");
-    let mut command = futexd("run --policy migrate --");
-    let mut futexd =
-        command.arg(workload.get_program()).args(workload.get_args()).stdout(Stdio::piped()).spawn().unwrap();
-    let is_busy = |process: procfs::process::Process| {
-        process.stat().is_ok_and(|stat| stat.ppid == futexd.id() as i32 && stat.num_threads == 9)
+fn a_kill_ends_the_command_but_not_a_process_that_was_attached_to() {
+    let kill = |mut futexd: Child| {
+        wait_until("the scheduler is loaded", || sched::state() == "enabled");
+        signal(&futexd, Signal::SIGKILL);
+        assert_eq!(futexd.wait().unwrap().code(), None);
+        wait_until("the scheduler is gone", || sched::state() == "disabled");
     };
-    wait_until("the workload is under way", || {
-        procfs::process::all_processes().unwrap().flatten().any(is_busy)
-    });
-    assert_eq!(sched::state(), "enabled");
+    // As under `taskset`, the signal is meant for the command. Its output ends only when it does.
+    let mut command = futexd("run --policy migrate -- sh -c");
+    let mut parent = command.arg("echo; exec sleep 1000").stdout(Stdio::piped()).spawn().unwrap();
+    let mut output = parent.stdout.take().unwrap();
+    output.read_exact(&mut [0]).unwrap();
+    kill(parent);
+    assert_eq!(output.read(&mut [0]).unwrap(), 0);
 
-    signal(&futexd, Signal::SIGKILL);
-    let mut output = String::new();
-    futexd.stdout.take().unwrap().read_to_string(&mut output).unwrap();
+    let mut command = workload("producer-consumer --threads 8 --operations 150000");
+    let mut running = command.stdout(Stdio::piped()).spawn().unwrap();
+    kill(futexd(&format!("run --policy migrate --pid {}", running.id())).spawn().unwrap());
+    assert_eq!(running.try_wait().unwrap(), None, "the workload must outlast the scheduler");
+    let output = text(&running.wait_with_output().unwrap().stdout);
     assert!(output.starts_with("result ok"), "{output}");
-    assert_eq!(futexd.wait().unwrap().code(), None);
-    wait_until("the scheduler is gone", || sched::state() == "disabled");
 }
 
 fn a_second_run_says_why_it_cannot_start() {

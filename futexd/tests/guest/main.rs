@@ -48,7 +48,7 @@ const GUESTS: &[Guest] = &[
                 "pitfalls::a_task_that_is_preempted_again_and_again_does_not_starve_the_others",
                 "pitfalls::a_watchdog_ejection_is_explained_and_reloaded_with_back_off",
                 "pitfalls::hotplug_is_followed_by_a_reload",
-                "lifecycle::the_command_survives_futexd_being_killed",
+                "lifecycle::a_kill_ends_the_command_but_not_a_process_that_was_attached_to",
                 "lifecycle::a_second_run_says_why_it_cannot_start",
             ],
         },

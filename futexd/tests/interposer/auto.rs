@@ -30,7 +30,7 @@ pub mod in_guest {
             Run::with_limit(400, &options, &[&policies, &"contention_until_stopped"]).env("STOP", &stop);
         let run = std::thread::spawn(|| run.succeeds().1);
         // When a candidate gets its trial depends on what the earlier ones have cost, and so on speed.
-        for candidate in ["batch-cpu", "mutexee", "rcl", "wake"] {
+        for candidate in ["batch-cpu", "spin", "rcl", "wake"] {
             wait_until(&format!("{candidate} has been tried, and something else after it"), || {
                 let text = std::fs::read_to_string(&readings).unwrap_or_default();
                 let mut names = text.lines().filter_map(|line| line.split(' ').nth(1));

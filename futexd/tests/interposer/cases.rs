@@ -24,7 +24,13 @@ fn every_case(program: &Path) {
     let policies: &[&str] = if in_guest() {
         &["--policy rcl --all-locks --servers 2"]
     } else {
-        &["--policy rcl --all-locks", "--policy rcl --profile", "--policy mutexee", "--policy auto"]
+        &[
+            "--policy rcl --all-locks",
+            "--policy rcl --profile",
+            "--policy mutexee",
+            "--policy spin",
+            "--policy auto",
+        ]
     };
     let names = text(&succeeds(&mut limited(60, &[&program])).stdout);
     assert!(!names.is_empty());

@@ -16,6 +16,11 @@ pub fn wait(word: &AtomicU32, expected: u32, timeout: Option<Duration>) -> bool 
     futex::wait(word, Flags::PRIVATE, expected, timeout.as_ref()) != Err(Errno::TIMEDOUT)
 }
 
+/// Sleeps for `time`, or until a signal comes. This is a futex wait, so a seccomp filter that allows locks allows it too.
+pub fn sleep(time: Duration) {
+    wait(&AtomicU32::new(0), 0, Some(time));
+}
+
 /// Wakes up to `count` of the threads that sleep on `word`, and returns whether there was one.
 #[inline]
 pub fn wake(word: &AtomicU32, count: u32) -> bool {

@@ -8,7 +8,7 @@ mod protocol;
 use loom::cell::UnsafeCell;
 use loom::sync::Arc;
 use loom::thread;
-use protocol::{LockWord, Mailbox, ScanToken, ServerParker, SpinState, TakenParity};
+use protocol::{Barrier, LockWord, Mailbox, Restriction, ScanToken, ServerParker, SpinState, TakenParity};
 
 /// A model of the crate's `sys` module: loom's atomics, with a futex queue on each.
 mod sys {
@@ -43,13 +43,19 @@ mod sys {
         NOW.fetch_add(1 << 30, Relaxed)
     }
 
+    pub fn sleep(_: std::time::Duration) {}
+
     pub fn spin(_: u64, mut done: impl FnMut() -> bool) -> bool {
         done()
     }
 
-    pub fn wake(word: &AtomicU32, _: u32) -> bool {
+    pub fn wake(word: &AtomicU32, count: u32) -> bool {
         let _queue = word.1.lock().unwrap();
-        word.2.notify_one();
+        if count == 1 {
+            word.2.notify_one()
+        } else {
+            word.2.notify_all()
+        }
         true
     }
 }
@@ -88,6 +94,8 @@ struct Shared {
     scan_token: ScanToken,
     word: LockWord,
     spin_state: SpinState,
+    restriction: Restriction,
+    barrier: Barrier,
     data: Cell,
 }
 
@@ -234,6 +242,51 @@ fn sections_exclude_each_other_while_the_lock_changes_server() {
         ],
         |shared| assert_eq!(shared.data.add(0), 2),
     );
+}
+
+#[test]
+fn a_barrier_orders_each_round_before_the_next_and_then_starts_anew() {
+    fn pass(shared: &Shared, own: usize) {
+        shared.slots[own].payload.add(1);
+        for round in 0..2 {
+            let arrival = shared.barrier.arrive().unwrap();
+            arrival.is_released();
+            if arrival.leave() {
+                shared.data.add(1);
+            }
+            assert_eq!(shared.slots[(own + 1 + round) % 2].payload.add(1), 2 + round as u32);
+        }
+    }
+    let mut model = loom::model::Builder::new();
+    model.preemption_bound = Some(3);
+    model.check(|| {
+        let shared = Arc::new(Shared::default());
+        shared.barrier.prepare(2, 2);
+        let other = thread::spawn({
+            let shared = shared.clone();
+            move || pass(&shared, 1)
+        });
+        pass(&shared, 0);
+        other.join().unwrap();
+        assert_eq!((shared.data.add(0), shared.barrier.words()), (2, [0, 0, 2, 0, 0]));
+    });
+}
+
+#[test]
+fn restricted_threads_mix_with_plain_ones_and_each_gets_the_lock() {
+    fn restricted(shared: &Shared) {
+        if !shared.restriction.acquire(1, 1, || shared.word.try_lock()) {
+            shared.word.lock();
+        }
+        shared.data.add(1);
+        shared.word.unlock();
+    }
+    check(2, &[restricted, restricted, Shared::run_locally], |shared| {
+        assert_eq!(shared.data.add(0), 3);
+        // A thread that finds room to compete tries three times before it first sleeps, so no count has leaked.
+        let mut tries = 0;
+        assert!(!shared.restriction.acquire(1, 1, || (tries += 1, false).1) && tries == 16);
+    });
 }
 
 #[test]

@@ -1,9 +1,9 @@
-//! The interposer: a library that futexd preloads to give unmodified programs Remote Core Locking, MUTEXEE, a
-//! lock profiler and the lock counts that the tuner reads.
+//! The interposer: a library that futexd preloads to give unmodified programs Remote Core Locking, spinning before
+//! sleeping, concurrency restriction, a lock profiler and the lock counts that the tuner reads.
 //!
 //! Three rules keep it correct.
 //!
-//! 1. A mutex stays glibc's. Whoever runs a critical section takes the real lock word as glibc would, and the
+//! 1. A mutex stays glibc's, and so does every other object. Whoever runs a critical section takes the real lock word as glibc would, and the
 //!    interposer stores only hints about a mutex. So calls that bypass the interposer still exclude those
 //!    that use it.
 //! 2. A delegated section can return to its client at any instruction, and finish on its own thread. It does
@@ -17,7 +17,7 @@
 //! | Layer | Contents |
 //! |---|---|
 //! | `exports/` | The functions that the program and the loader call |
-//! | `policies/` | MUTEXEE, delegation, signal deferral, sampling, profiling and hidden affinity overrides |
+//! | `policies/` | MUTEXEE, spinning, restriction, delegation, signal deferral, sampling, profiling and hidden affinity overrides |
 //! | `state/` | The data kept for the process and for each thread |
 //! | `sys/` | Wrappers for glibc, the kernel and the CPU |
 //!

@@ -20,13 +20,24 @@ pub struct Archive {
 }
 
 impl Archive {
-    /// Downloads the package lists into `work`.
+    /// Downloads the lists of the suites that have kernels into `work`.
     pub fn open(work: &Path) -> Result<Self> {
+        Self::open_suites(work, &SUITES)
+    }
+
+    /// Downloads the package lists of `suites` into `work`.
+    pub fn open_suites(work: &Path, suites: &[&str]) -> Result<Self> {
         ensure!(Path::new(KEYRING).exists(), "{KEYRING} is missing; install debian-archive-keyring");
         let mirror = mirror()?;
-        let sources = SUITES
-            .map(|suite| format!("deb [arch=amd64 signed-by={KEYRING}] {mirror} {suite} main\n"))
-            .concat();
+        let source = |suite: &&str| {
+            // Security updates have an archive of their own, beside the main one.
+            let archive = if suite.ends_with("-security") { "-security" } else { "" };
+            format!(
+                "deb [arch=amd64 signed-by={KEYRING}] {}{archive} {suite} main\n",
+                mirror.trim_end_matches('/')
+            )
+        };
+        let sources: String = suites.iter().map(source).collect();
         fs::write(work.join("sources.list"), sources)?;
         fs::create_dir_all(work.join("lists/partial"))?;
         let archive = Self { work: work.to_owned() };

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use archive::Archive;
+pub use archive::Archive;
 pub use series::Series;
 
 /// The series that is booted when none is named.

@@ -24,6 +24,9 @@ pub struct Args {
     /// The percentage of requests that store
     #[arg(long, value_parser = value_parser!(u8).range(..=100))]
     stores: u8,
+    /// Send this many requests a second in all, and count a late request's delay too [default: as many as possible]
+    #[arg(long, value_parser = value_parser!(u32).range(1000..))]
+    rate: Option<u32>,
 }
 
 struct Client(BufReader<TcpStream>);
@@ -60,9 +63,20 @@ pub fn run(args: &Args) -> Result<Figures> {
     let started = Instant::now();
     let load = |seed: u16| -> Result<Vec<f64>> {
         let (mut client, mut random) = (Client::connect(args.port)?, fastrand::Rng::with_seed(seed.into()));
+        let interval = args.rate.map(|rate| Duration::from_secs(args.threads.into()) / rate);
+        let mut due =
+            Instant::now() + interval.unwrap_or_default() * u32::from(seed) / u32::from(args.threads);
         let next = || {
-            (started.elapsed() < DURATION)
-                .then(|| client.request(random.usize(..KEYS), random.u8(..100) < args.stores))
+            // A slow reply delays the requests behind it, and a real client would have sent those on time.
+            let late = interval.map_or(0.0, |interval| {
+                let late = due.elapsed().as_secs_f64();
+                std::thread::sleep(due.saturating_duration_since(Instant::now()));
+                due += interval;
+                late
+            });
+            let mut request =
+                || Ok(late + client.request(random.usize(..KEYS), random.u8(..100) < args.stores)?);
+            (started.elapsed() < DURATION).then(&mut request)
         };
         std::iter::from_fn(next).collect()
     };
@@ -76,6 +90,7 @@ pub fn run(args: &Args) -> Result<Figures> {
     let times: Vec<f64> = times.concat();
     Ok(vec![
         ("throughput", times.len() as f64 / started.elapsed().as_secs_f64()),
-        ("p99", 1e6 * quantile(times, 0.99)),
+        ("p99", 1e6 * quantile(times.iter().copied(), 0.99)),
+        ("p99.9", 1e6 * quantile(times, 0.999)),
     ])
 }

@@ -18,7 +18,7 @@ use crate::tuner::Target;
 /// Returns once the process has ended, the duration has passed or futexd is interrupted, with everything undone.
 pub fn run(args: &Args, policy: Policy) -> Result<()> {
     ensure!(
-        !matches!(policy, Policy::Rcl | Policy::Mutexee),
+        !policy.needs_interposer(),
         "{policy} needs the interposer, which cannot enter a running process; use --policy auto, or restart the \
          program under `futexd run`"
     );

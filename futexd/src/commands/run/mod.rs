@@ -12,7 +12,7 @@ use anyhow::{Result, ensure};
 use futexd_migrate::Backend;
 
 use crate::interposer;
-use crate::policy::Policy;
+use crate::policy::{Goal, Policy};
 use crate::tuner::ProgressSource;
 
 /// Run a command, with its children, under a policy, or tune processes that are already running
@@ -25,6 +25,9 @@ pub struct Args {
     /// What to do about contended locks [default: auto, or what the other flags imply]
     #[arg(long, value_enum, ignore_case = true)]
     policy: Option<Policy>,
+    /// What `auto` tries to improve [default: throughput]
+    #[arg(long, value_enum, ignore_case = true)]
+    goal: Option<Goal>,
     /// How to migrate [default: the first that this machine has]
     #[arg(long, value_enum, ignore_case = true)]
     backend: Option<Backend>,
@@ -49,7 +52,7 @@ pub struct Args {
     #[arg(long, value_name = "N", value_parser = interposer::support::parse_servers)]
     servers: Option<usize>,
     /// Only give the command the interposer, and become it; the daemon then chooses its policy
-    #[arg(long, conflicts_with_all = ["policy", "backend", "always", "all_locks", "servers", "profile", "stats", "progress"])]
+    #[arg(long, conflicts_with_all = ["policy", "goal", "backend", "always", "all_locks", "servers", "profile", "stats", "progress"])]
     managed: bool,
     /// Time every critical section, and print the costliest locks when the command ends
     #[arg(long)]
@@ -87,6 +90,10 @@ impl Args {
         ensure!(
             !delegates || policy == Policy::Rcl,
             "this policy delegates nothing; drop --all-locks and --servers, or use --policy rcl"
+        );
+        ensure!(
+            self.goal.is_none() || policy == Policy::Auto,
+            "only auto chooses between remedies; drop --goal, or use --policy auto"
         );
         Ok(policy)
     }

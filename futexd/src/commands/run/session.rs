@@ -139,6 +139,7 @@ impl<'a> Session<'a> {
         let tuner = Tuner::new(tuner::Options {
             target,
             scope,
+            goal: self.args.goal.unwrap_or_default(),
             page: self.interposer.as_ref().map(|interposer| interposer.page().clone()),
             progress: self.args.progress.clone(),
             undo_log: None,
@@ -240,7 +241,7 @@ fn prepare_interposer(
         policy: match policy {
             Policy::Auto if may_delegate() => LockPolicy::Rcl,
             Policy::Rcl => LockPolicy::Rcl,
-            Policy::Mutexee => LockPolicy::Mutexee,
+            _ if policy.wait_policy().is_some() => LockPolicy::Mutexee,
             _ => LockPolicy::None,
         },
         all_locks: args.all_locks,
@@ -249,7 +250,8 @@ fn prepare_interposer(
         sample: scope.is_some(),
         managed: false,
     };
-    match (settings != Settings::default()).then(|| Interposer::prepare(settings, program)).transpose() {
+    let prepare = || Interposer::prepare(settings, policy.wait_policy().unwrap_or_default(), program);
+    match (settings != Settings::default()).then(prepare).transpose() {
         Err(_) if scope.is_some() && !args.profile => Ok(None),
         prepared => prepared,
     }

@@ -12,7 +12,7 @@ use glob::Pattern;
 
 use super::rule::{Field, Rule};
 use super::{Config, Servers};
-use crate::policy::Policy;
+use crate::policy::{Goal, Policy};
 
 /// The longest name that the kernel keeps for a process: `TASK_COMM_LEN`, less its terminator.
 const COMM_BYTES: usize = 15;
@@ -39,8 +39,15 @@ pub fn config(document: &Document, machine: &Topology) -> Result<Config> {
 }
 
 fn rule(item: &Item<'_>, warnings: &mut Vec<String>) -> Result<Rule> {
-    let table = item.table(&["comm", "exe", "cgroup", "user", "policy"])?;
-    let policy = policy(table.require("policy", r#"policy = "migrate""#)?)?;
+    let table = item.table(&["comm", "exe", "cgroup", "user", "policy", "goal"])?;
+    let policy: Policy = choice("policy", table.require("policy", r#"policy = "migrate""#)?)?;
+    let goal: Goal = match table.get("goal") {
+        Some(item) if policy != Policy::Auto => {
+            return item
+                .fail(r#"only auto chooses between remedies; remove the goal, or write policy = "auto""#);
+        }
+        item => item.map_or(Ok(Goal::default()), |item| choice("goal", item))?,
+    };
     let mut conditions: Vec<(Field, Vec<Pattern>)> = Vec::new();
     for field in Field::ALL {
         let Some(item) = table.get(field.key()) else { continue };
@@ -52,16 +59,16 @@ fn rule(item: &Item<'_>, warnings: &mut Vec<String>) -> Result<Rule> {
             r#"this rule matches on nothing; add comm, exe, cgroup or user, or comm = "*" for every process"#,
         );
     }
-    Ok(Rule { conditions, policy })
+    Ok(Rule { conditions, policy, goal })
 }
 
-/// Reads the name of a policy. A rule accepts the same names as the command line.
-fn policy(item: &Item<'_>) -> Result<Policy> {
-    let named: Vec<(PossibleValue, Policy)> = Policy::value_variants()
+/// Reads the name of a policy or a goal. A rule accepts the same names as the command line.
+fn choice<T: ValueEnum + Copy>(kind: &str, item: &Item<'_>) -> Result<T> {
+    let named: Vec<(PossibleValue, T)> = T::value_variants()
         .iter()
-        .filter_map(|policy| Some((policy.to_possible_value()?, *policy)))
+        .filter_map(|choice| Some((choice.to_possible_value()?, *choice)))
         .collect();
-    item.choice("policy", &Vec::from_iter(named.iter().map(|(value, policy)| (value.get_name(), *policy))))
+    item.choice(kind, &Vec::from_iter(named.iter().map(|(value, choice)| (value.get_name(), *choice))))
 }
 
 /// Reads one glob for `field`, and adds a warning if it is unlikely to match.
@@ -237,6 +244,8 @@ metrics: http://127.0.0.1:9100/metrics"#;
             ("[[rule]]\ncomm = \u{201c}a\u{201d}", "2:8", "straight quotes"),
             ("[[rule]]\npolicy = 'rcl'\ncomm = ['é', '[a']", "3:14", "write [[]"),
             ("[[rule]]\npolicy = 'rcl'\ncomm = []", "3:8", "at least one"),
+            ("[[rule]]\npolicy = 'auto'\ngoal = 'latenzy'", "3:8", r#"did you mean "latency"?"#),
+            ("[[rule]]\npolicy = 'spin'\ngoal = 'latency'", "3:8", "remove the goal"),
             ("[servers]\ncpus = '6-8'", "2:8", "use 0 to 7"),
             ("[servers]\ncpus = '0-7'", "2:8", "leave at least one"),
             ("[servers]\ncpus = [6, 7]\nper_user = 2", "3:12", "from 0 to 1"),
@@ -246,6 +255,13 @@ metrics: http://127.0.0.1:9100/metrics"#;
             let error = parse(text).unwrap_err().to_string();
             assert!(error.starts_with(&format!("f:{location}: ")) && error.contains(words), "{error}");
         }
+    }
+
+    #[test]
+    fn a_rule_names_a_remedy_or_a_goal() {
+        let text = "[[rule]]\ncomm = 'a'\npolicy = 'auto'\ngoal = 'Latency'\n[[rule]]\ncomm = 'b'\npolicy = 'restrict'";
+        let expected = "rule 1: auto for latency if comm is \"a\"\nrule 2: restrict if comm is \"b\"\n";
+        assert!(parse(text).unwrap().to_string().starts_with(expected));
     }
 
     #[test]

@@ -10,7 +10,7 @@ use glob::Pattern;
 use nix::unistd::User;
 
 use crate::daemon::process::Process;
-use crate::policy::Policy;
+use crate::policy::{Goal, Policy};
 
 /// The limit on the user names that are cached.
 const MAX_USERS: usize = 4096;
@@ -46,6 +46,7 @@ pub struct Rule {
     /// The rule matches a process if every field matches one of its patterns.
     pub conditions: Vec<(Field, Vec<Pattern>)>,
     pub policy: Policy,
+    pub goal: Goal,
 }
 
 /// A cache of user names by user ID, because a directory service may be slow. The service may also be down,
@@ -107,9 +108,10 @@ impl fmt::Display for Rule {
                 patterns.iter().map(|pattern| format!("{:?}", pattern.as_str())).collect();
             format!("{} is {}", field.key(), patterns.join(" or "))
         };
+        let goal = if self.goal == Goal::default() { String::new() } else { format!(" for {}", self.goal) };
         write!(
             f,
-            "{} if {}",
+            "{}{goal} if {}",
             self.policy,
             self.conditions.iter().map(describe).collect::<Vec<_>>().join(" and ")
         )

@@ -4,11 +4,10 @@ mod search;
 mod status;
 mod trials;
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use anyhow::Result;
-use futexd_link::LockPolicy;
+use anyhow::{Result, ensure};
+use futexd_link::{LockPolicy, WaitPolicy};
 use futexd_migrate::{Backend, patch};
 use futexd_topology::Mask;
 
@@ -19,6 +18,7 @@ use super::pool::Pool;
 use super::process::Process;
 use super::shared::SharedResources;
 use super::store::ChangeMarker;
+use crate::interposer::spinning;
 use crate::policy::Policy;
 use crate::tuner::{BATCH_ON_ONE_CPU, MACHINE, Scope, Tuner};
 use search::InterposerSearch;
@@ -74,7 +74,7 @@ impl ManagedProcess {
         self.process = process;
         // A rule that has only moved in the file changes nothing.
         let (old, new) = (&self.assignment, &assignment);
-        let is_same = (new.policy, new.user) == (old.policy, old.user)
+        let is_same = (new.policy, new.goal, new.user) == (old.policy, old.goal, old.user)
             && (new.origin == old.origin || !(new.is_command() || old.is_command()));
         if !is_same {
             self.undo(shared);
@@ -125,6 +125,7 @@ impl ManagedProcess {
         shared.wakes.withdraw(self.process.id.pid);
         if let Some(interposer) = self.interposer().filter(|_| self.marker.is_some()) {
             interposer.page.slots.set_policy(LockPolicy::None);
+            interposer.page.slots.set_wait_policy(WaitPolicy::None);
         }
         (self.is_placed, self.marker, self.why_inactive) = (false, None, None);
     }
@@ -137,7 +138,9 @@ impl ManagedProcess {
                 self.run_trials(Scope::Gathering, shared)
             }
             Policy::Migrate => self.place_wakes(shared),
-            Policy::Mutexee => self.spin(shared),
+            policy @ (Policy::Mutexee | Policy::Spin | Policy::Restrict) => {
+                self.set_wait_policy(policy.wait_policy().unwrap_or_default(), shared)
+            }
             Policy::Rcl => self.delegate(shared),
             Policy::Batch => self.run_trials(Scope::Always(BATCH_ON_ONE_CPU), shared),
             Policy::Auto => self.run_trials(Scope::Everything, shared),
@@ -167,15 +170,21 @@ impl ManagedProcess {
         Ok(())
     }
 
-    /// Applies `mutexee`. Each round repeats this, which catches a thread that was just claiming its slot.
-    fn spin(&mut self, shared: &SharedResources) -> Result<()> {
-        let interposer = self.search.find(&self.process)?;
-        if self.marker.is_none() {
-            self.mark_changed(shared)?;
-            let usable = MACHINE.within(&Mask::of(self.process.id.pid).unwrap_or_default());
-            // The interposer derives its spin lengths from this figure. It publishes no other data.
-            interposer.page.round_trip.store(usable.span().round_trip(), Relaxed);
+    /// Applies `mutexee`, `spin` or `restrict`. Each round repeats this, which catches a thread that was just claiming
+    /// its slot, and a CPU quota that has come or gone.
+    fn set_wait_policy(&mut self, policy: WaitPolicy, shared: &mut SharedResources) -> Result<()> {
+        let (pid, interposer) = (self.process.id.pid, self.search.find(&self.process)?);
+        ensure!(
+            policy == WaitPolicy::None || interposer.page.has_wait_policies(),
+            "its interposer is from an earlier release, which lacks this policy; restart the program"
+        );
+        let usable = MACHINE.within(&Mask::of(pid).unwrap_or_default());
+        if policy == WaitPolicy::Spin {
+            spinning::check(pid, usable.cpus.len()).inspect_err(|_| self.undo(shared))?;
         }
+        self.mark_changed(shared)?;
+        spinning::publish_latencies(&interposer.page, &usable);
+        interposer.page.slots.set_wait_policy(policy);
         interposer.page.slots.set_policy(LockPolicy::Mutexee);
         Ok(())
     }

@@ -95,6 +95,8 @@ impl ManagedProcess {
                     .to_owned(),
             },
             (Policy::Mutexee, ..) => "its threads spin for a contended mutex before they sleep".to_owned(),
+            (Policy::Spin, ..) => "its threads spin in every kind of wait before they sleep".to_owned(),
+            (Policy::Restrict, ..) => "only one thread at a time competes with a lock's holder".to_owned(),
             (Policy::Batch, _, Some(Candidate::NONE)) => {
                 "left alone while its threads do not interact".to_owned()
             }

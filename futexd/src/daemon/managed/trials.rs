@@ -42,9 +42,9 @@ impl ManagedProcess {
             let interposer =
                 self.search.find(&self.process).ok().filter(|_| self.process.inner_pid.is_none());
             let page = interposer.map(|interposer| interposer.page);
-            let target = Target::Process(pid);
+            let (target, goal) = (Target::Process(pid), self.assignment.goal);
             self.tuner =
-                Some(Tuner::new(Options { target, scope, page, progress: None, undo_log, log: None }));
+                Some(Tuner::new(Options { target, scope, goal, page, progress: None, undo_log, log: None }));
             shared.tuned.push(pid);
         }
         Ok(())

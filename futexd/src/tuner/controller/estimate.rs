@@ -4,7 +4,7 @@
 //! spinning, retrying and missing the cache, so a process looks more productive without a remedy than it is. Each
 //! estimate is therefore cautious, and the highest one counts. The user's own count overrides them all.
 
-use crate::tuner::remedy::Candidate;
+use crate::tuner::remedy::{Candidate, SPIN};
 use crate::tuner::sensor::{Count, MIN_LOCK_RATE, Progress};
 
 /// Threads that keep this share of their sleeps under a remedy still sleep for each piece of work.
@@ -33,6 +33,8 @@ const FAULT_DISCOUNT: f64 = 1.25;
 const MAX_FAULT_GAIN: f64 = 1.6;
 /// Below this many time slices per second, they are the scheduler's turns and not hand-offs.
 const MIN_HAND_OFF_RATE: f64 = 4_000.0;
+/// This many take a tenth of a CPU, even if the threads share it.
+const COSTLY_SWITCH_RATE: f64 = 40_000.0;
 
 /// A ratio of speeds, with the range in which further readings may yet put it.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -75,6 +77,10 @@ pub fn estimate(remedied: (Candidate, &Progress), baseline: (Candidate, &Progres
     let ((remedy, remedied), (other, baseline)) = (remedied, baseline);
     if let Some((remedied, baseline)) = remedied.count.zip(baseline.count) {
         return by_user_count(remedied, baseline);
+    } else if remedy == SPIN {
+        return of_spinning(remedied, (other, baseline));
+    } else if other == SPIN {
+        return of_spinning(baseline, (remedy, remedied)).inverse();
     }
     let by_scheduler = match other {
         _ if remedy.keeps_cpus_busy => None,
@@ -134,6 +140,30 @@ fn by_cpu_time(remedied: &Progress, baseline: &Progress) -> Option<Estimate> {
             high: speed * with_missing(1.0) * error(baseline),
         }
     })
+}
+
+/// Spinning makes work of its own, so here the sensors overstate the gain, and the lower of two estimates counts. The CPU
+/// time that is left for work must rise, but that could be cache misses. So must the hand-offs or the lock calls, but
+/// those could be smaller batches.
+fn of_spinning(spinning: &Progress, (other, baseline): (Candidate, &Progress)) -> Estimate {
+    let hand_offs =
+        spinning.rate(spinning.spin_wins + spinning.sleeps) / baseline.rate(baseline.sleeps.max(1.0));
+    let by_hand_offs = (baseline.rate(baseline.sleeps) >= MIN_HAND_OFF_RATE)
+        .then(|| Estimate::around(hand_offs.max(1e-3), 1.0));
+    let by_counts = by_hand_offs.into_iter().chain(by_lock_counts(spinning, baseline)).reduce(Estimate::max);
+    let before = if other == Candidate::NONE {
+        baseline.useful_cpus()
+    } else {
+        baseline.useful_cpus_without_hand_offs()
+    };
+    let (now, error) = (spinning.useful_cpus_if_spinning(), spinning.cpus_error() / 2.0);
+    let by_cpu_time = Estimate { low: (now - error).max(1e-3), speed: now, high: now + error }.over(before);
+    by_counts.unwrap_or(Estimate::around(0.5, 1.0)).min(by_cpu_time)
+}
+
+/// Whether threads still switch so often under a remedy that another could gain much.
+pub fn still_switches(remedied: &Progress) -> bool {
+    remedied.rate(remedied.sleeps) >= COSTLY_SWITCH_RATE
 }
 
 /// Compares two remedies for threads that hand work to each other. More CPU time alone could be spinning, and more

@@ -13,12 +13,13 @@ use std::collections::BTreeMap;
 
 use super::remedy::Candidate;
 use super::sensor::Progress;
+use crate::policy::Goal;
 pub use budget::Budget;
 use budget::MAX_FREE_TRIALS;
-use estimate::{can_judge_without_samples, could_use_samples, estimate, predicted_gain};
+use estimate::{can_judge_without_samples, could_use_samples, estimate, predicted_gain, still_switches};
 use noise::Noise;
 use schedule::Schedule;
-use trial::{CLEAR_WIN, EarlierSamples, HEAVY_LOSS, MAX_TRIAL, Trial, Verdict};
+use trial::{CLEAR_WIN, EarlierSamples, HEAVY_LOSS, MAX_TRIAL, Trial, Verdict, cost};
 
 /// The length of a reading during a trial, and under a kept remedy.
 pub const TRIAL_INTERVAL: f64 = 0.003;
@@ -30,6 +31,8 @@ const HORIZON: f64 = 0.030;
 const PHASE_RATIO: f64 = 1.8;
 /// Only a change by this factor earns free trials.
 const MAJOR_PHASE_RATIO: f64 = 3.0;
+/// Whatever the budget, a candidate has its first trial once the process has run this long for each that has had one.
+const FIRST_TRIAL_WAIT: f64 = 2.0;
 /// Contention that sets in after this long without any is a new phase too.
 const MIN_UNCONTENDED: f64 = 0.050;
 
@@ -50,11 +53,15 @@ pub struct Record {
     /// The ratio of the two is the harmonic mean of the speed, which a stall in the baseline cannot inflate.
     pub seconds: f64,
     pub weighted_seconds: f64,
+    /// The CPU time that the process used in that time, and what it would have used in as much time without a remedy.
+    pub cpu: f64,
+    pub cpu_alone: f64,
 }
 
 /// The trials and the choice of one process.
 #[derive(Debug)]
 pub struct Controller {
+    goal: Goal,
     state: State,
     kept: Candidate,
     /// The kept candidate's speed, relative to leaving the process alone.
@@ -78,8 +85,9 @@ pub struct Controller {
 }
 
 impl Controller {
-    pub fn new(budget: Budget) -> Self {
+    pub fn new(budget: Budget, goal: Goal) -> Self {
         Self {
+            goal,
             state: State::Steady,
             kept: Candidate::NONE,
             speed: 1.0,
@@ -199,7 +207,7 @@ impl Controller {
         {
             self.speed = estimate((self.kept, &self.steady), (Candidate::NONE, alone)).speed;
         }
-        self.record(self.kept, reading.seconds, self.speed);
+        self.record(self.kept, reading, self.speed);
         // While a large gain seems to be going to waste, one unlucky trial must not be the last for long.
         let predicted = if self.kept == Candidate::NONE { predicted_gain(&self.steady) } else { 1.0 };
         if predicted >= CLEAR_WIN {
@@ -212,9 +220,15 @@ impl Controller {
     fn challenger(&self, offers: &[Candidate], has_fallen: bool) -> Option<Candidate> {
         if self.kept != Candidate::NONE {
             // A trial of leaving the process alone needs no budget.
-            if has_fallen || self.speed < 1.0 && !self.needs_detail || self.schedule.is_due(Candidate::NONE) {
+            let break_even = self.alone.as_ref().map_or(1.0, |alone| cost(self.goal, &self.steady, alone));
+            // A clear winner needs no confirming before a remedy is tried that could save what it has left.
+            let may_be_beaten = self.speed >= CLEAR_WIN && still_switches(&self.steady);
+            if has_fallen
+                || self.speed < break_even && !self.needs_detail
+                || self.schedule.is_due(Candidate::NONE)
+            {
                 return Some(Candidate::NONE);
-            } else if self.schedule.is_confirming() {
+            } else if self.schedule.is_confirming() && !may_be_beaten {
                 return None;
             }
         }
@@ -222,7 +236,11 @@ impl Controller {
         let trials = |candidate: &Candidate| self.records.get(candidate).map_or(0, |record| record.trials);
         let for_free = offers.first().copied().filter(is_due).filter(|_| self.has_free_trial());
         let least_tried = offers.iter().copied().filter(is_due).min_by_key(trials);
-        for_free.or(least_tried.filter(|_| self.budget.has_tokens()))
+        let first_trials = self.records.values().filter(|record| record.trials > 0).count() as f64;
+        let is_overdue = |candidate: &Candidate| {
+            trials(candidate) == 0 && self.schedule.now >= FIRST_TRIAL_WAIT * first_trials.max(1.0)
+        };
+        for_free.or(least_tried.filter(|candidate| self.budget.has_tokens() || is_overdue(candidate)))
     }
 
     fn has_free_trial(&self) -> bool {
@@ -250,7 +268,7 @@ impl Controller {
         if trial.is_preparing {
             self.observe_kept(reading);
             trial.prepare(reading, &self.steady);
-        } else if let Some(verdict) = trial.observe(reading, &self.noise, &self.earlier) {
+        } else if let Some(verdict) = trial.observe(reading, &self.noise, &self.earlier, self.goal) {
             return self.finish_trial(&trial, verdict);
         }
         self.state = State::Trial(trial);
@@ -263,7 +281,7 @@ impl Controller {
             self.speed = 1.0 / gain;
             self.alone.get_or_insert_default().add(progress, HORIZON);
         }
-        self.record(*challenger, progress.seconds, gain * self.speed);
+        self.record(*challenger, progress, gain * self.speed);
         self.schedule.postpone(*challenger);
         if has_won {
             self.adopt(*challenger, progress, gain);
@@ -305,10 +323,13 @@ impl Controller {
         (self.kept, self.speed) = (winner, gain * self.speed);
     }
 
-    fn record(&mut self, candidate: Candidate, seconds: f64, speed: f64) {
-        let record = self.records.entry(candidate).or_default();
-        record.seconds += seconds;
-        record.weighted_seconds += seconds / speed.max(0.1);
+    fn record(&mut self, candidate: Candidate, progress: &Progress, speed: f64) {
+        let (record, alone) =
+            (self.records.entry(candidate).or_default(), self.alone.as_ref().unwrap_or(&self.steady));
+        record.seconds += progress.seconds;
+        record.weighted_seconds += progress.seconds / speed.max(0.1);
+        record.cpu += progress.cpu;
+        record.cpu_alone += progress.seconds * alone.rate(alone.cpu);
     }
 }
 

@@ -22,6 +22,8 @@ fn recording(text: &str) -> Recording {
             let values: Vec<f64> = values.split(':').map(|number| number.parse().unwrap()).collect();
             match name {
                 "cpu" => progress.cpu = values[0] / 1e6,
+                "spun" => progress.spin_time = values[0] / 1e6,
+                "spin_wins" => progress.spin_wins = values[0],
                 "faults" => progress.faults = values[0],
                 "slices" => progress.slices = values[0],
                 "sleeps" => (progress.sleeps, progress.wake_time) = (values[0], values[0] * 12e-6),
@@ -39,8 +41,13 @@ fn recording(text: &str) -> Recording {
                 },
             }
         }
-        let remedy = [Candidate::NONE].into_iter().chain(OFFERS).find(|remedy| remedy.name == words[1]);
-        readings.entry(remedy.unwrap()).or_default().push(progress);
+        let remedy = match words[1] {
+            "none" => Candidate::NONE,
+            "gather-cpu" | "batch-cpu" => GATHER,
+            "mutexee" | "spin" => SPIN,
+            other => panic!("{other} is not replayed"),
+        };
+        readings.entry(remedy).or_default().push(progress);
     }
     Recording(readings)
 }
@@ -84,7 +91,9 @@ fn play(controller: &mut Controller, recording: &Recording, seconds: f64, seed: 
 
 /// The mean share of `seconds` for which the threads are gathered, over several runs.
 fn gathered(recording: &Recording, seconds: f64) -> f64 {
-    (0..40).map(|seed| play(&mut Controller::new(Budget::default()), recording, seconds, seed)).sum::<f64>()
+    (0..40)
+        .map(|seed| play(&mut Controller::new(Budget::default(), Goal::Throughput), recording, seconds, seed))
+        .sum::<f64>()
         / 40.0
 }
 
@@ -141,7 +150,7 @@ fn a_spin_loop_that_fills_the_cpu_is_not_progress() {
 fn phases_are_followed() {
     let (phases, mut shares) = ([parallel(), convoy()], [0.0; 2]);
     for seed in 0..10 {
-        let mut controller = Controller::new(Budget::default());
+        let mut controller = Controller::new(Budget::default(), Goal::Throughput);
         for phase in [0, 1, 0, 1, 0, 1] {
             shares[phase] += play(&mut controller, &phases[phase], 1.0, seed) / 30.0;
         }
@@ -151,7 +160,7 @@ fn phases_are_followed() {
 
 #[test]
 fn a_process_with_no_offers_has_no_trials() {
-    let mut controller = Controller::new(Budget::default());
+    let mut controller = Controller::new(Budget::default(), Goal::Throughput);
     convoy().0[&Candidate::NONE].iter().for_each(|reading| controller.observe(reading, &[]));
     assert!(controller.records.values().all(|record| record.trials == 0));
 }

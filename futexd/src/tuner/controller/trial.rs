@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 
 use super::estimate::{Estimate, estimate};
 use super::noise::Noise;
-use crate::tuner::remedy::Candidate;
+use crate::policy::Goal;
+use crate::tuner::remedy::{Candidate, SPIN};
 use crate::tuner::sensor::Progress;
 
 /// A plain trial that is still undecided after this long ends.
@@ -122,9 +123,11 @@ impl Trial {
         reading: &Progress,
         noise: &Noise,
         earlier: &EarlierSamples,
+        goal: Goal,
     ) -> Option<Verdict> {
         add_whole_steps(&mut self.progress, reading);
-        let gain = self.gain(earlier);
+        let speed = self.gain(earlier);
+        let gain = speed.over(cost(goal, &self.progress, &self.baseline));
         let is_clear = match self.challenger {
             _ if self.progress.count.is_some() => false,
             Candidate::NONE => gain.high < HEAVY_LOSS || gain.low > CLEAR_WIN,
@@ -140,7 +143,7 @@ impl Trial {
             Candidate::NONE => TIE,
             _ => MARGIN,
         };
-        (is_clear || is_over).then_some(Verdict { gain: gain.speed, has_won: gain.speed >= needed })
+        (is_clear || is_over).then_some(Verdict { gain: speed.speed, has_won: gain.speed >= needed })
     }
 
     fn is_sampled(&self) -> bool {
@@ -159,12 +162,22 @@ impl Trial {
         }
         let gain = estimate(challenger, kept);
         // A remedy that makes more lock calls or switches for the same work would beat a better one on those counts. So
-        // it must also gain more over leaving the process alone than the kept one does.
-        match self.alone.as_ref().filter(|_| !self.is_detailed) {
+        // it must also gain more over leaving the process alone than the kept one does. Spinning's own
+        // estimate guards against that already.
+        match self
+            .alone
+            .as_ref()
+            .filter(|_| !self.is_detailed && ![self.kept, self.challenger].contains(&SPIN))
+        {
             Some((alone, speed)) => gain.min(estimate(challenger, (Candidate::NONE, alone)).over(*speed)),
             None => gain,
         }
     }
+}
+
+/// By what factor a candidate has to be faster to make up for what it uses, given its progress and the other's.
+pub fn cost(goal: Goal, progress: &Progress, baseline: &Progress) -> f64 {
+    if goal == Goal::Efficiency { progress.power() / baseline.power() } else { 1.0 }
 }
 
 /// Whether one half of a detailed trial has enough samples, or enough steps of the user's count. Samples may never come,

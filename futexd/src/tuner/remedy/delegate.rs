@@ -1,6 +1,6 @@
 //! Delegation: the critical sections of contended mutexes run on a server core (Remote Core Locking).
 
-use futexd_link::{LockPolicy, SharedPage};
+use futexd_link::{LockPolicy, SharedPage, WaitPolicy};
 use futexd_topology::Topology;
 use procfs::{Current, LoadAverage};
 
@@ -66,12 +66,12 @@ impl Remedy for Delegate {
         resources: &mut Resources<'_>,
     ) -> bool {
         let policy = if resources.cores.acquire() { LockPolicy::Rcl } else { LockPolicy::None };
-        lock_policy::set(&self.page, pid, policy);
+        lock_policy::set(&self.page, pid, policy, WaitPolicy::None);
         false
     }
 
     fn undo(&mut self, pid: u32, resources: &mut Resources<'_>) {
-        lock_policy::set(&self.page, pid, LockPolicy::None);
+        lock_policy::set(&self.page, pid, LockPolicy::None, WaitPolicy::None);
         resources.cores.release();
     }
 }

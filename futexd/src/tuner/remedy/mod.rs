@@ -4,7 +4,7 @@
 mod delegate;
 mod gather;
 mod lock_policy;
-mod spin;
+mod waiting;
 mod wake;
 
 use std::fs::File;
@@ -18,11 +18,11 @@ use super::Scope;
 use super::groups::ThreadGroups;
 use super::sensor::Reading;
 use super::tracker::NewThread;
+use crate::policy::Goal;
 use crate::wake::WakeBackend;
 pub use delegate::{CPUS_FOR_RCL, ServerCores};
 pub use gather::{BATCH_ON_ONE_CPU, GATHER_ON_ONE_CPU};
-#[cfg(test)]
-pub use spin::SPIN;
+pub use waiting::SPIN;
 
 /// One thing that the controller can choose: a remedy with its setting, or leaving the process alone.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,7 +68,7 @@ pub struct Situation<'a> {
     pub process: Process<'a>,
     /// The sets of threads that interact.
     pub sets: Vec<Vec<u32>>,
-    /// The CPUs that those threads may use.
+    /// The CPUs that the process's active threads may use.
     pub usable: Topology,
     /// Seconds since the process was first found contended.
     pub contended_for: f64,
@@ -77,7 +77,8 @@ pub struct Situation<'a> {
 impl<'a> Situation<'a> {
     pub fn new(process: Process<'a>, contended_for: f64) -> Self {
         let sets = process.groups.sets();
-        let masks = sets.iter().flatten().take(16).filter_map(|tid| Mask::of(*tid).ok());
+        let threads = sets.iter().flatten().chain(process.reading.threads.keys());
+        let masks = threads.take(16).filter_map(|tid| Mask::of(*tid).ok());
         let usable = process.machine.within(&masks.max_by_key(Mask::count).unwrap_or_default());
         Self { process, sets, usable, contended_for }
     }
@@ -124,13 +125,18 @@ pub struct Remedies(Vec<Box<dyn Remedy>>);
 
 impl Remedies {
     /// `page` is that of the interposer, without which some remedies cannot work.
-    pub fn new(page: Option<&SharedPage>, scope: Scope, undo_log: Option<File>) -> Self {
+    pub fn new(page: Option<&SharedPage>, scope: Scope, goal: Goal, undo_log: Option<File>) -> Self {
         let gather = Box::new(gather::Gather::new(page.cloned(), undo_log, scope == Scope::Everything));
         let list: Vec<Option<Box<dyn Remedy>>> = match scope {
             Scope::Gathering | Scope::Always(_) => vec![Some(gather)],
+            // Gathering and restriction make a thread wait for its turn, and a server runs the sections one by one.
+            Scope::Everything if goal == Goal::Latency => vec![
+                page.map(|page| Box::new(waiting::Waiting::new(page.clone(), false)) as _),
+                Some(Box::new(wake::PlaceWakes::default())),
+            ],
             Scope::Everything => vec![
                 Some(gather),
-                page.map(|page| Box::new(spin::Spin::new(page.clone())) as _),
+                page.map(|page| Box::new(waiting::Waiting::new(page.clone(), true)) as _),
                 page.map(|page| Box::new(delegate::Delegate::new(page.clone())) as _),
                 Some(Box::new(wake::PlaceWakes::default())),
             ],
@@ -144,7 +150,7 @@ impl Remedies {
         situation: &Situation<'_>,
         resources: &mut Resources<'_>,
     ) -> Result<Vec<Candidate>, String> {
-        if situation.sets.is_empty() {
+        if situation.process.reading.threads.len() < 2 {
             return Ok(Vec::new());
         } else if situation.usable.cpus.len() < 2 {
             return Err("its threads may use only one CPU".to_owned());
@@ -207,7 +213,13 @@ mod tests {
         }
     }
 
-    fn offered(cpus: u32, busy_cpus: f64, has_server_core: bool, contended_for: f64) -> Vec<&'static str> {
+    fn offered(
+        goal: Goal,
+        cpus: u32,
+        busy_cpus: f64,
+        has_server_core: bool,
+        contended_for: f64,
+    ) -> Vec<&'static str> {
         // Two nodes of two caches of four cores with two CPUs each. The machine is so large that a CPU is idle.
         fn machine(count: u32) -> Topology {
             let cpu = |id| Cpu { id, core: id / 2, llc: id / 8, node: id / 16, capacity: 1024 };
@@ -218,7 +230,7 @@ mod tests {
             (0..32).map(|_| std::process::id()).zip(0..).map(|(pid, index)| (pid + index, activity.clone()));
         let mut reading =
             Reading { transfers: 1e6, waits: 4e4, threads: threads.collect(), ..Reading::default() };
-        reading.progress.seconds = 1.0;
+        (reading.progress.seconds, reading.progress.sites[0].acquisitions) = (1.0, 1e6);
         let (groups, whole) = (ThreadGroups::default(), LazyLock::<Topology>::new(|| machine(1024)));
         let process =
             Process { pid: std::process::id(), reading: &reading, groups: &groups, machine: &whole };
@@ -226,7 +238,7 @@ mod tests {
         let situation = Situation { process, sets, usable: machine(cpus), contended_for };
         let page = Link::create().unwrap().page;
         let wakes = &mut WakeBackend::on_demand_from_daemon(0);
-        let mut remedies = Remedies::new(Some(&page), Scope::Everything, tempfile::tempfile().ok());
+        let mut remedies = Remedies::new(Some(&page), Scope::Everything, goal, tempfile::tempfile().ok());
         let offers =
             remedies.offer(&situation, &mut Resources { wakes, cores: &mut HasCore(has_server_core) });
         offers.unwrap_or_default().into_iter().map(|candidate| candidate.name).collect()
@@ -235,16 +247,35 @@ mod tests {
     #[test]
     fn only_domains_with_room_are_offered_and_rcl_only_with_a_cpu_to_spare() {
         assert_eq!(
-            offered(32, 2.0, true, 0.0),
-            ["batch-cpu", "gather-core", "gather-4-cpus", "gather-llc", "gather-node", "mutexee", "rcl"]
+            offered(Goal::Throughput, 32, 2.0, true, 0.0),
+            [
+                "batch-cpu",
+                "gather-core",
+                "gather-4-cpus",
+                "gather-llc",
+                "gather-node",
+                "restrict",
+                "spin",
+                "rcl"
+            ]
         );
-        assert_eq!(offered(32, 14.0, false, 0.0), ["gather-node", "mutexee"]);
-        assert_eq!(offered(2, 2.0, false, 0.0), ["batch-cpu", "mutexee"]);
-        assert_eq!(offered(1, 1.0, false, 0.0), [""; 0]);
+        assert_eq!(offered(Goal::Throughput, 32, 14.0, false, 0.0), ["gather-node", "restrict", "spin"]);
+        assert_eq!(offered(Goal::Throughput, 2, 2.0, false, 0.0), ["batch-cpu", "restrict", "spin"]);
+        assert_eq!(offered(Goal::Throughput, 1, 1.0, false, 0.0), [""; 0]);
+    }
+
+    #[test]
+    fn spinning_is_not_offered_while_every_cpu_is_wanted() {
+        assert_eq!(offered(Goal::Latency, 2, 4.0, false, 0.0), [""; 0]);
+    }
+
+    #[test]
+    fn nothing_that_makes_a_thread_wait_its_turn_is_offered_for_latency() {
+        assert_eq!(offered(Goal::Latency, 32, 2.0, true, 2.5), ["spin", "wake"]);
     }
 
     #[test]
     fn wake_placement_is_offered_once_contention_has_lasted() {
-        assert_eq!(offered(2, 2.0, false, 2.5), ["batch-cpu", "mutexee", "wake"]);
+        assert_eq!(offered(Goal::Throughput, 2, 2.0, false, 2.5), ["batch-cpu", "restrict", "spin", "wake"]);
     }
 }

@@ -18,12 +18,15 @@ use super::{Query, Reading, Sensor};
 struct Counts {
     sites: [[u32; 2]; SITES],
     waits: u32,
+    spin_cycles: u64,
+    spin_wins: u32,
 }
 
 impl Counts {
     fn of(slot: &ThreadSlot) -> Self {
         let sites = slot.sites.each_ref().map(|site| site.each_ref().map(|count| count.load(Relaxed)));
-        Self { sites, waits: slot.waits.load(Relaxed) }
+        let (spin_cycles, spin_wins) = (slot.spin_cycles.load(Relaxed), slot.spin_wins.load(Relaxed));
+        Self { sites, waits: slot.waits.load(Relaxed), spin_cycles, spin_wins }
     }
 }
 
@@ -65,7 +68,11 @@ impl Sensor for LockCounts {
             activity.peers = peers.filter(|peer| peer != tid && query.threads.contains(peer)).collect();
             reading.transfers += activity.acquisitions * activity.peers.len() as f64 / PEERS as f64 / seconds;
             reading.waits += f64::from(counts.waits.wrapping_sub(before.waits)) / seconds;
-            self.has_counted = true;
+            if let cycles @ 1.. = counts.spin_cycles.wrapping_sub(before.spin_cycles) {
+                reading.progress.spin_time += cycles as f64 / futexd_calibration::cycles_per_second();
+                reading.progress.spin_wins += f64::from(counts.spin_wins.wrapping_sub(before.spin_wins));
+            }
+            self.has_counted |= activity.acquisitions > 0.0;
         }
         reading.ended.iter().for_each(|tid| _ = self.previous.remove(tid));
     }

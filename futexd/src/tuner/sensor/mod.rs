@@ -2,6 +2,7 @@
 //!
 //! Each sensor adds what it knows to one [`Reading`]. All but the lock counts work from outside, for any language.
 
+mod energy;
 mod lock_counts;
 mod page_faults;
 mod progress;
@@ -14,6 +15,7 @@ use std::time::Instant;
 
 use futexd_link::SharedPage;
 
+use crate::policy::Goal;
 pub use lock_counts::reclaim_slots;
 #[cfg(test)]
 pub use progress::SiteCounts;
@@ -23,6 +25,8 @@ pub use user_count::{ProgressSource, UserCount};
 /// Rough costs in seconds: of taking a lock that another CPU had last, and of a wait. They only decide what gets a trial.
 const TRANSFER_COST: f64 = 400e-9;
 const WAIT_COST: f64 = 10e-6;
+/// Threads fight over locks, and do not just hand work on, if locks change hands this many times for each sleep.
+const SLEEPLESS_CONTENTION: f64 = 4.0;
 /// A process that loses less than this fraction of a CPU has nothing to gain.
 const MIN_LOSS: f64 = 0.1;
 /// A lost trial is a large part of a short life. So a process that is younger than this many seconds must lose the
@@ -121,7 +125,12 @@ impl Reading {
         self.waits * WAIT_COST >= MIN_LOSS
     }
 
-    /// Whether waits of any kind are.
+    /// Whether more is lost to locks that move between the CPUs than to sleeps.
+    pub fn fights_over_locks(&self) -> bool {
+        self.waits_for_locks() && self.waits.max(self.transfers) > SLEEPLESS_CONTENTION * self.sleep_rate()
+    }
+
+    /// Whether waits of any kind are worth a trial.
     pub fn waits_often(&self) -> bool {
         self.waits.max(self.sleep_rate()) * WAIT_COST >= MIN_LOSS
     }
@@ -135,7 +144,7 @@ pub struct Sensors {
 
 impl Sensors {
     /// `page` is where the process's interposer counts, if it has one.
-    pub fn new(pid: u32, page: Option<&SharedPage>, user_count: Option<&UserCount>) -> Self {
+    pub fn new(pid: u32, page: Option<&SharedPage>, user_count: Option<&UserCount>, goal: Goal) -> Self {
         // The scheduler's statistics come first, because they tell the others which threads are active.
         let mut list: Vec<Box<dyn Sensor>> =
             vec![Box::new(scheduler::SchedulerStats::new(pid)), Box::new(page_faults::PageFaults::new(pid))];
@@ -144,6 +153,9 @@ impl Sensors {
             Some(count) => Box::new(count.sensor()),
             None => Box::new(samples::Samples::new()),
         });
+        if goal == Goal::Efficiency {
+            list.extend(energy::Energy::open(energy::POWERCAP.as_ref()).map(|energy| Box::new(energy) as _));
+        }
         Self { list, read_at: Instant::now() }
     }
 

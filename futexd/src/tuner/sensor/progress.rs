@@ -10,6 +10,10 @@ pub const MIN_LOCK_RATE: f64 = 10_000.0;
 const SLICE_WEIGHT: f64 = 3.0;
 /// The CPU time, in seconds, of a switch between two threads of one CPU.
 const LOCAL_SWITCH_COST: f64 = 1.2e-6;
+/// What spinning saves of such a switch, which includes the futex calls on both sides, and what it costs to pass a wait's
+/// cache lines between two CPUs instead.
+const LOCAL_HAND_OFF_COST: f64 = 2.5e-6;
+const SPUN_HAND_OFF_COST: f64 = 0.5e-6;
 /// The kernel adds to a running thread's CPU time only at a context switch and at each timer tick, which is commonly
 /// this many seconds. Above this many time slices per second, the difference does not matter.
 const TICK: f64 = 0.004;
@@ -43,6 +47,11 @@ pub struct Progress {
     pub sleeps: f64,
     /// The CPU time that those sleeps and their wake-ups have taken, if each crossed from one CPU to another.
     pub wake_time: f64,
+    /// The CPU time that the interposer has spent spinning, and the waits that have ended during a spin.
+    pub spin_time: f64,
+    pub spin_wins: f64,
+    /// The energy that the machine's CPUs have used, or zero if it is not read.
+    pub joules: f64,
     /// The page faults that have needed no disk.
     pub faults: f64,
     /// The acquisitions of pthread locks, by call site.
@@ -68,6 +77,9 @@ impl Default for Progress {
             slices: 0.0,
             sleeps: 0.0,
             wake_time: 0.0,
+            spin_time: 0.0,
+            spin_wins: 0.0,
+            joules: 0.0,
             faults: 0.0,
             sites: [SiteCounts::default(); SITES],
             samples: HashMap::new(),
@@ -86,6 +98,11 @@ impl Progress {
         amount / self.seconds.max(1e-6)
     }
 
+    /// The watts that are being used if energy is read, and otherwise the CPUs.
+    pub fn power(&self) -> f64 {
+        self.rate(if self.joules > 0.0 { self.joules } else { self.cpu }).max(1e-3)
+    }
+
     /// Acquisitions of pthread locks per second.
     pub fn lock_rate(&self) -> f64 {
         self.rate(self.sites.iter().map(|site| site.acquisitions).sum())
@@ -101,7 +118,17 @@ impl Progress {
         self.cpus_without(self.slices * LOCAL_SWITCH_COST)
     }
 
-    /// By how many CPUs those two figures may be off.
+    /// The same with all that a hand-off on one CPU costs, for a comparison with spinning.
+    pub fn useful_cpus_without_hand_offs(&self) -> f64 {
+        self.cpus_without(self.slices * LOCAL_HAND_OFF_COST)
+    }
+
+    /// The same if its threads spin before they sleep. Nearly all of the CPU time may then be spinning.
+    pub fn useful_cpus_if_spinning(&self) -> f64 {
+        self.rate(self.cpu - self.spin_time - self.wake_time - self.spin_wins * SPUN_HAND_OFF_COST).max(0.1)
+    }
+
+    /// By how many CPUs those figures may be off.
     pub fn cpus_error(&self) -> f64 {
         if self.rate(self.slices) < EXACT_SLICE_RATE { self.rate(TICK) } else { 0.0 }
     }
@@ -136,6 +163,9 @@ impl Progress {
         add(&mut self.slices, later.slices);
         add(&mut self.sleeps, later.sleeps);
         add(&mut self.wake_time, later.wake_time);
+        add(&mut self.spin_time, later.spin_time);
+        add(&mut self.spin_wins, later.spin_wins);
+        add(&mut self.joules, later.joules);
         add(&mut self.faults, later.faults);
         add(&mut self.sampled_seconds, later.sampled_seconds);
         add(&mut self.pause_samples, later.pause_samples);

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::io;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
@@ -32,9 +33,40 @@ fn is_virtual_machine() -> bool {
     false
 }
 
+/// Where a thread's time on a CPU, its time in a run queue and its time slices are read from.
+enum Source {
+    Schedstat(File),
+    /// A kernel without `CONFIG_SCHED_INFO` has only a coarse CPU time, and no time in a run queue.
+    Coarse {
+        stat: File,
+        status: File,
+    },
+}
+
+impl Source {
+    /// `dir` is the thread's folder in `/proc`.
+    fn open(dir: &str) -> io::Result<Self> {
+        let open = |name: &str| File::open(format!("{dir}/{name}"));
+        open("schedstat")
+            .map(Self::Schedstat)
+            .or_else(|_| Ok(Self::Coarse { stat: open("stat")?, status: open("status")? }))
+    }
+
+    /// Returns `None` if the thread has ended.
+    fn read(&self) -> Option<[u64; 3]> {
+        match self {
+            Self::Schedstat(file) => proc_file::schedstat(file),
+            Self::Coarse { stat, status } => {
+                let Status { sleeps, preemptions, .. } = Status::read(status)?;
+                Some([proc_file::coarse_cpu_time(stat)?, 0, sleeps + preemptions])
+            }
+        }
+    }
+}
+
 /// A thread's open files, and what they last said.
 struct Thread {
-    schedstat: File,
+    source: Source,
     status: Option<File>,
     counts: [u64; 3],
     sleeps: Option<u64>,
@@ -69,14 +101,14 @@ impl SchedulerStats {
     }
 
     fn open(&mut self, tid: u32, now: Instant, reading: &mut Reading) {
-        let path = format!("/proc/{}/task/{tid}/schedstat", self.pid);
-        match File::open(&path) {
-            Ok(schedstat) => {
-                let counts = proc_file::schedstat(&schedstat).unwrap_or_default();
+        let path = format!("/proc/{}/task/{tid}", self.pid);
+        match Source::open(&path) {
+            Ok(source) => {
+                let counts = source.read().unwrap_or_default();
                 let mut thread =
-                    Thread { schedstat, status: None, counts, sleeps: None, read_at: now, ran_at: now };
+                    Thread { source, status: None, counts, sleeps: None, read_at: now, ran_at: now };
                 if self.threads.len() < MAX_STATUS_READS {
-                    thread.new_sleeps(|| path.replace("schedstat", "status"));
+                    thread.new_sleeps(|| format!("{path}/status"));
                 }
                 self.threads.insert(tid, thread);
             }
@@ -117,7 +149,7 @@ impl Thread {
         seconds: f64,
         now: Instant,
     ) -> Option<ThreadActivity> {
-        let counts = proc_file::schedstat(&self.schedstat)?;
+        let counts = self.source.read()?;
         let scale = (seconds / (now - std::mem::replace(&mut self.read_at, now)).as_secs_f64()).min(1.0);
         let [cpu, queued, slices] =
             [0, 1, 2].map(|index| counts[index].saturating_sub(self.counts[index]) as f64 * scale);

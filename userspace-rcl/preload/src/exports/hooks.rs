@@ -4,7 +4,7 @@
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futexd_link::{Event, LINK_VAR, LockPolicy, Page, SETTINGS_VAR, Settings};
+use futexd_link::{Event, LINK_VAR, LockPolicy, Page, SETTINGS_VAR, Settings, WaitPolicy};
 use futexd_rcl_core::sys::cycles;
 
 use crate::policies::delegation::to_client::return_to_client;
@@ -45,22 +45,22 @@ pub fn init() {
         originals::resolve();
         modules::resolve();
         glibc::thread_count();
-        let mut settings =
-            Settings::parse(glibc::variable(SETTINGS_VAR).and_then(|text| text.to_str().ok()).unwrap_or(""));
+        let words = glibc::variable(SETTINGS_VAR).and_then(|text| text.to_str().ok()).unwrap_or("");
+        let (mut settings, mut wait_policy) = (Settings::parse(words), WaitPolicy::parse(words));
         let page = glibc::variable(LINK_VAR).filter(|_| !settings.managed).and_then(Page::open);
         if originals::has_other_mutex_interposer() {
             mode::enable(PASSTHROUGH);
         }
         let is_supported = process::wipe_on_fork() && mode::flags() & PASSTHROUGH == 0 && glibc::find_tid();
         if !is_supported {
-            settings = Settings::default();
+            (settings, wait_policy) = Default::default();
         }
         // SAFETY: the handlers are async-signal-safe, and the interposer is never unloaded.
         unsafe {
             libc::pthread_atfork(Some(before_fork), Some(after_fork_in_parent), Some(after_fork_in_child))
         };
         PROCESS.pid.store(kernel::pid(), Relaxed);
-        config::set(settings, page);
+        config::set(settings, wait_policy, page);
         masks::resume();
 
         config::count(Event::Loaded);

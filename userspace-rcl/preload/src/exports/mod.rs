@@ -2,10 +2,12 @@
 //! versions.
 
 mod affinity;
+mod barrier;
 mod condvar;
 mod hooks;
 mod mutex;
-mod rwlock_semaphore;
+mod rwlock;
+mod semaphore;
 mod signals;
 mod syscalls;
 mod threads;

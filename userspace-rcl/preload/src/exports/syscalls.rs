@@ -1,11 +1,12 @@
 //! The calls that would give a wrong answer on a server without being trapped, and the system calls that do
-//! not work, or are not safe, in a process that has servers.
+//! not work, or are not safe, in a process that has servers. A futex wait may also spin here first.
 
 use std::ffi::{c_int, c_long, c_uint};
 
 use crate::policies::delegation::to_client::return_to_client;
 use crate::policies::delegation::{lifecycle, registration, signals};
 use crate::policies::masks;
+use crate::policies::spin::futex;
 use crate::state::client::Reason;
 use crate::sys::kernel::{self, Action, PR_SET_SYSCALL_USER_DISPATCH};
 use crate::sys::{glibc, originals};
@@ -59,6 +60,9 @@ unsafe extern "C" fn syscall(
     // Programs pass `int`s, whose upper halves are undefined.
     let number = number as c_int as c_long;
     prepare(number, a as c_uint as usize);
+    if number == libc::SYS_futex {
+        futex::before_call(a, b as c_int, c as u32);
+    }
     // SAFETY: it is the program's own call, and these are the types that `rt_sigaction` takes.
     let result = unsafe {
         let call = || kernel::call(number, [a, b, c, d, e, f]);

@@ -6,11 +6,11 @@
 
 use std::ffi::c_int;
 
-use futexd_link::LockPolicy;
+use futexd_link::{LockPolicy, WaitPolicy};
 
 use crate::policies::delegation::to_client::{is_on_server, return_to_client};
 use crate::policies::delegation::{lifecycle, registration, routing, section, to_server};
-use crate::policies::mutexee;
+use crate::policies::{mutexee, restrict};
 use crate::state::client::Reason;
 use crate::state::mode::{self, DELEGATING};
 use crate::state::{process, thread};
@@ -68,7 +68,12 @@ extern "C" fn lock_contended(mutex: &Mutex) -> c_int {
     let contender = glibc::tid().filter(|tid| mutex.is_eligible() && !mutex.is_held_by(*tid));
     match (thread::lock_policy(), contender) {
         (LockPolicy::Mutexee, Some(tid)) => {
-            mutexee::lock(mutex, tid);
+            let try_lock = || mutex.word.is_free() && mutex.try_lock();
+            if thread::sampled_wait_policy() != WaitPolicy::Restrict
+                || !restrict::acquire(mutex.address(), try_lock)
+            {
+                mutexee::lock(mutex, tid);
+            }
             return 0;
         }
         (LockPolicy::Rcl, Some(_)) if !is_on_server() => {

@@ -18,6 +18,11 @@ use crate::sys::{glibc, kernel};
 /// Whether this process or an ancestor has installed a seccomp filter. A thread sets it before it installs one.
 static HAS_FILTER: AtomicBool = AtomicBool::new(false);
 
+/// Whether a system call that the program does not make itself could kill it.
+pub fn has_filter() -> bool {
+    HAS_FILTER.load(Relaxed)
+}
+
 /// The calling thread's ID. After a fork that ran no handlers, glibc may still have the parent's.
 fn own_tid() -> Option<u32> {
     if PROCESS.pid.load(Relaxed) != 0 { glibc::tid() } else { (!HAS_FILTER.load(Relaxed)).then(kernel::tid) }

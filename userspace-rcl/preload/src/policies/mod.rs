@@ -5,4 +5,6 @@ pub mod lock;
 pub mod masks;
 pub mod mutexee;
 pub mod profile;
+pub mod restrict;
 pub mod sampler;
+pub mod spin;

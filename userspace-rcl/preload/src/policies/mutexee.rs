@@ -1,8 +1,6 @@
 //! The MUTEXEE policy: a waiter spins before it sleeps. [`SpinState`] has the algorithm, and this file
 //! applies it to glibc's mutexes.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use futexd_link::Event;
 use futexd_rcl_core::bucket;
 use futexd_rcl_core::protocol::{Acquired, SpinState};
@@ -11,15 +9,10 @@ use crate::state::config;
 use crate::state::process::PROCESS;
 use crate::sys::mutex::Mutex;
 
-/// The cycles assumed for a cache line's round trip between CPUs, until futexd has measured it.
-const DEFAULT_ROUND_TRIP: u64 = 300;
-
 /// Waits for an eligible mutex, and takes it for the calling thread, whose ID is `tid`.
 #[inline(always)]
 pub fn lock(mutex: &Mutex, tid: u32) {
-    let known = config::page().map(|page| page.round_trip.load(Relaxed));
-    let round_trip = known.filter(|cycles| *cycles != 0).unwrap_or(DEFAULT_ROUND_TRIP);
-    let event = match spin_state(mutex).lock(&mutex.word, round_trip) {
+    let event = match spin_state(mutex).lock(&mutex.word, config::round_trip()) {
         Acquired::Spinning => Event::Spun,
         Acquired::AfterSleep => Event::Slept,
         Acquired::ByHandOff => Event::HandedOver,

@@ -7,8 +7,8 @@
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futexd_link::LockPolicy;
 use futexd_link::slots::{PEERS, SITES, ThreadSlot, ThreadSlots};
+use futexd_link::{LockPolicy, WaitPolicy};
 use futexd_rcl_core::bucket;
 
 use crate::policies::masks;
@@ -56,6 +56,7 @@ pub fn sample(lock: usize, caller: Caller, must_wait: bool) {
     let (slots, pid) = (&page.slots, PROCESS.pid.load(Relaxed));
     let Some(slot) = own_slot(sampler, slots, pid, tid) else { return sampler.skip(RETRY_PERIOD) };
     sampler.policy.set(slot.policy());
+    sampler.wait_policy.set(slot.wait_policy.get());
 
     let add = |count: &AtomicU32, amount: u32| count.store(count.load(Relaxed).wrapping_add(amount), Relaxed);
     // The depth of the stack tells the callers of a wrapper apart.
@@ -95,7 +96,7 @@ fn own_slot(
         return None;
     }
     sampler.slot.get().filter(|slot| slot.tid.load(Relaxed) == tid).or_else(|| {
-        sampler.policy.set(LockPolicy::None);
+        forget_policies(sampler);
         sampler.slot.set(slots.claim(pid, tid));
         sampler.slot.get()
     })
@@ -113,5 +114,10 @@ pub fn on_thread_exit() {
 pub fn on_fork() {
     let sampler = &thread::current().sampler;
     sampler.slot.set(None);
+    forget_policies(sampler);
+}
+
+fn forget_policies(sampler: &Sampler) {
     sampler.policy.set(LockPolicy::None);
+    sampler.wait_policy.set(WaitPolicy::None);
 }

@@ -4,7 +4,7 @@ use std::ptr;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize};
 
 use futexd_link::{MAX_SERVERS, Page};
-use futexd_rcl_core::protocol::{LockWord, SpinState};
+use futexd_rcl_core::protocol::{LockWord, Restriction, SpinState};
 use futexd_rcl_core::{ClientIds, Padded, RoutingTable};
 use rustix::mm::{Advice, madvise};
 
@@ -43,6 +43,8 @@ pub struct Process {
     pub routes: RoutingTable,
     /// MUTEXEE's state, indexed by a hash of the mutex's address.
     pub spin_states: [Padded<SpinState>; 256],
+    /// The state of concurrency restriction, indexed by a hash of the lock's address.
+    pub restrictions: [Padded<Restriction>; 64],
     pub servers: [Server; MAX_SERVERS],
 }
 

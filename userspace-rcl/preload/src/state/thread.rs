@@ -6,8 +6,8 @@ use std::cell::Cell;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futexd_link::LockPolicy;
 use futexd_link::slots::ThreadSlot;
+use futexd_link::{LockPolicy, WaitPolicy};
 
 use crate::state::client::Client;
 use crate::state::config;
@@ -37,6 +37,8 @@ pub struct Thread {
     /// shares the thread's memory may use it too, so it is atomic.
     pub return_address: AtomicUsize,
     pub sampler: Sampler,
+    /// How the thread's latest spins have gone, indexed by a hash of the address that it waited on.
+    pub spin_records: [SpinRecord; 16],
 }
 
 /// How the interposer started a thread. It is all zeros for the main thread, and for glibc's own threads.
@@ -46,6 +48,14 @@ pub struct Origin {
     pub entry: usize,
     /// The size of the thread's stack in bytes.
     pub stack_size: usize,
+}
+
+/// Whether spinning has paid for one thread's waits on one address.
+pub struct SpinRecord {
+    /// This rises with each spin that ends in a sleep, and falls with each that does not.
+    pub failures: Cell<u8>,
+    /// The number of waits that are to sleep at once before the next spin.
+    pub skips: Cell<u16>,
 }
 
 /// The profiler's state for one thread.
@@ -71,8 +81,9 @@ pub struct Sampler {
     /// The number of samples that the thread has taken.
     pub samples: Cell<usize>,
     pub slot: Cell<Option<&'static ThreadSlot>>,
-    /// The policy that the thread's slot held at the latest sample.
+    /// The policies that the thread's slot held at the latest sample.
     pub policy: Cell<LockPolicy>,
+    pub wait_policy: Cell<WaitPolicy>,
 }
 
 impl Sampler {
@@ -112,6 +123,21 @@ pub fn current() -> &'static Thread {
 #[inline(always)]
 pub fn lock_policy() -> LockPolicy {
     if mode::flags() & SAMPLING != 0 { current().sampler.policy.get() } else { config::settings().policy }
+}
+
+/// What the calling thread is to do before it sleeps.
+#[inline(always)]
+pub fn wait_policy() -> WaitPolicy {
+    if mode::flags() & SAMPLING == 0 {
+        return config::wait_policy();
+    }
+    config::page().zip(glibc::tid()).map_or(WaitPolicy::None, |(page, tid)| page.slots.wait_policy_of(tid))
+}
+
+/// The same as of the thread's latest sample, for a call that may not have to wait.
+#[inline(always)]
+pub fn sampled_wait_policy() -> WaitPolicy {
+    if mode::flags() & SAMPLING != 0 { current().sampler.wait_policy.get() } else { config::wait_policy() }
 }
 
 impl Thread {

@@ -47,7 +47,8 @@ pub unsafe fn tid_of(thread: libc::pthread_t) -> u32 {
 unsafe extern "C" {
     safe static __libc_single_threaded: AtomicU8;
     safe fn pthread_setcancelstate(state: c_int, old: &mut c_int) -> c_int;
-    fn _pthread_cleanup_push(buffer: *mut CleanupBuffer, cleanup: extern "C" fn(), argument: usize);
+    safe fn pthread_setcanceltype(kind: c_int, old: &mut c_int) -> c_int;
+    fn _pthread_cleanup_push(buffer: *mut CleanupBuffer, cleanup: *const (), argument: *const c_void);
     fn _pthread_cleanup_pop(buffer: *mut CleanupBuffer, runs_cleanup: c_int);
 }
 
@@ -57,14 +58,36 @@ type CleanupBuffer = MaybeUninit<[usize; 4]>;
 /// Runs `work`, and then `cleanup`, even if the thread is cancelled or calls `pthread_exit`.
 #[inline(always)]
 pub fn with_cleanup<T>(cleanup: extern "C" fn(), work: impl FnOnce() -> T) -> T {
+    extern "C" fn call(cleanup: &extern "C" fn()) {
+        cleanup();
+    }
+    let result = on_cancellation(call, &cleanup, work);
+    cleanup();
+    result
+}
+
+/// Runs `work`. If the thread is cancelled or calls `pthread_exit` meanwhile, `cleanup` is called with `argument`.
+#[inline(always)]
+pub fn on_cancellation<A, T>(cleanup: extern "C" fn(&A), argument: &A, work: impl FnOnce() -> T) -> T {
     let mut buffer = CleanupBuffer::uninit();
-    // SAFETY: the buffer stays in place until it is popped, here or by glibc's unwinding.
+    // SAFETY: the buffer and the argument stay in place until the buffer is popped, here or by glibc's unwinding.
     unsafe {
-        _pthread_cleanup_push(&mut buffer, cleanup, 0);
+        _pthread_cleanup_push(&mut buffer, cleanup as *const (), std::ptr::from_ref(argument).cast());
         let result = work();
-        _pthread_cleanup_pop(&mut buffer, 1);
+        _pthread_cleanup_pop(&mut buffer, 0);
         result
     }
+}
+
+/// Makes a system call a cancellation point. `call` may be unwound at any instruction, so it must do nothing else.
+#[inline(always)]
+pub fn with_async_cancellation<T: Copy>(call: impl FnOnce() -> T) -> T {
+    const PTHREAD_CANCEL_ASYNCHRONOUS: c_int = 1;
+    let mut kind = 0;
+    pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, &mut kind);
+    let result = call();
+    pthread_setcanceltype(kind, &mut 0);
+    result
 }
 
 /// Runs `work` with cancellation of the calling thread disabled.

@@ -2,12 +2,15 @@
 
 pub mod backtrace;
 pub mod caller;
+pub mod condvar;
 pub mod controls;
 pub mod cpu;
+pub mod deadline;
 pub mod glibc;
 pub mod kernel;
 pub mod miss_counter;
 pub mod modules;
 pub mod mutex;
 pub mod originals;
+pub mod probe;
 pub mod signal_frame;

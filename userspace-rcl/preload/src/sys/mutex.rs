@@ -138,6 +138,18 @@ impl Mutex {
         Unlock::Release
     }
 
+    /// Whether the interposer can release the mutex for a condition wait of thread `tid`. glibc deals with every other
+    /// case, and so with each misuse.
+    pub fn is_held_once_by(&self, tid: u32) -> bool {
+        self.is_eligible() && self.owner.load(Relaxed) == tid && !self.is_held_twice()
+    }
+
+    /// Changes the count of users. A condition waiter stays one, so that `pthread_mutex_destroy` refuses meanwhile. Only
+    /// the holder may call this.
+    pub fn add_users(&self, count: i32) {
+        self.users.store(self.users.load(Relaxed).wrapping_add_signed(count), Relaxed);
+    }
+
     /// Records whether the mutex was taken on a server. Only the holder of an eligible mutex may call this.
     #[inline(always)]
     pub fn set_delegated(&self, is_delegated: bool) {

@@ -89,6 +89,7 @@ macro_rules! originals {
 type Wait = unsafe extern "C" fn(*mut c_void, &Mutex) -> c_int;
 type TimedWait = unsafe extern "C" fn(*mut c_void, &Mutex, *const timespec) -> c_int;
 type ClockWait = unsafe extern "C" fn(*mut c_void, &Mutex, clockid_t, *const timespec) -> c_int;
+type OnObject = unsafe extern "C" fn(*const c_void) -> c_int;
 type Take = unsafe extern "C" fn(*const AtomicU32) -> c_int;
 type ById = unsafe extern "C" fn(pid_t, usize, *mut c_void) -> c_int;
 type ByThread = unsafe extern "C" fn(pthread_t, usize, *mut c_void) -> c_int;
@@ -118,10 +119,17 @@ originals! {
     NEXT_WAIT: Wait = c"pthread_cond_wait";
     NEXT_TIMEDWAIT: TimedWait = c"pthread_cond_timedwait";
     CLOCKWAIT: ClockWait = c"pthread_cond_clockwait";
+    COND_SIGNAL: OnObject = c"pthread_cond_signal" @ c"GLIBC_2.3.2";
+    BROADCAST: OnObject = c"pthread_cond_broadcast" @ c"GLIBC_2.3.2";
 
     RDLOCK: Take = c"pthread_rwlock_rdlock";
     WRLOCK: Take = c"pthread_rwlock_wrlock";
+    TRYRDLOCK: Take = c"pthread_rwlock_tryrdlock";
+    TRYWRLOCK: Take = c"pthread_rwlock_trywrlock";
     SEM_WAIT: Take = c"sem_wait";
+    SEM_TIMEDWAIT: unsafe extern "C" fn(*const AtomicU32, *const timespec) -> c_int = c"sem_timedwait";
+    SEM_CLOCKWAIT: unsafe extern "C" fn(*const AtomicU32, clockid_t, *const timespec) -> c_int = c"sem_clockwait";
+    BARRIER_WAIT: OnObject = c"pthread_barrier_wait";
 
     CREATE: Create = c"pthread_create";
     THRD_CREATE: unsafe extern "C" fn(*mut pthread_t, Routine, *mut c_void) -> c_int = c"thrd_create";

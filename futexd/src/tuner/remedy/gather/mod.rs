@@ -71,7 +71,9 @@ impl Remedy for Gather {
     fn offer(&mut self, situation: &Situation<'_>, _: &mut Resources<'_>) -> Result<Vec<Candidate>, String> {
         let Situation { process, sets, usable, .. } = situation;
         let threads = || sets.iter().flatten();
-        if threads().filter(|tid| check_movable(**tid).is_ok()).nth(1).is_none() {
+        if sets.is_empty() {
+            return Ok(Vec::new());
+        } else if threads().filter(|tid| check_movable(**tid).is_ok()).nth(1).is_none() {
             return Err(match threads().find_map(|tid| check_movable(*tid).err()) {
                 Some(Unmovable::RealTime) => {
                     "its threads have real-time priorities, so they cannot share a CPU"

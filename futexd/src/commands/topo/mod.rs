@@ -1,5 +1,7 @@
 //! `futexd topo` shows the CPU topology, the thread placements and, on request, measured latencies.
 
+mod calibrate;
+
 use anyhow::{Context, Result, ensure};
 use futexd_topology::latency::{self, STEADY};
 use futexd_topology::{Cpu, Level, Mask, Placement, Topology, measure};
@@ -16,6 +18,9 @@ pub struct Args {
     /// Also time a cache line between each two CPUs that this process may use
     #[arg(long)]
     measure: bool,
+    /// Instead, time memory operations and wake-ups at each distance, and save the result for spinning to use
+    #[arg(long, conflicts_with_all = ["measure", "threads"])]
+    calibrate: bool,
     /// Threads in the placements [default: one for each CPU that this process may use]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     threads: Option<u16>,
@@ -74,6 +79,9 @@ pub fn main(args: &Args) -> Result<u8> {
     let allowed =
         Mask::of(0).context("cannot read this process's affinity; futexd handles 1,024 CPUs at most")?;
     let usable = topology.within(&allowed);
+    if args.calibrate {
+        return calibrate::run(&usable, args.json).map(|()| 0);
+    }
     let place = |placement| usable.place(placement, args.threads.map_or(usable.cpus.len(), usize::from));
     let row = |&Cpu { id, core, llc, node, capacity }| CpuRow {
         id,
