@@ -12,9 +12,9 @@ use crate::{Calibration, futex, memory};
 /// The samples of a quick measurement, and the time that each of its two parts may take.
 const QUICK_SAMPLES: usize = 5;
 const QUICK_TIME_LIMIT: Duration = Duration::from_millis(2);
-/// A quick measurement runs beside a busy program, so its CPUs never sleep deeply. It gives at least this wake-up latency,
-/// in nanoseconds.
-const MIN_QUICK_WAKE_LATENCY: u64 = 10_000;
+/// A quick measurement runs beside a busy program, so its CPUs never go idle. It therefore gives at least this wake-up
+/// latency, in nanoseconds, which is about what an idle virtual CPU needs.
+const MIN_QUICK_WAKE_LATENCY: u64 = 25_000;
 
 /// Latencies between the two most distant CPUs that a process may use, in cycles of the time-stamp counter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -11,7 +11,7 @@ use futexd_topology::Topology;
 
 use super::controller::{Budget, Controller, TRIAL_INTERVAL};
 use super::groups::{Expiry, ThreadGroups};
-use super::remedy::{Candidate, Process, Remedies, Resources, Situation};
+use super::remedy::{Candidate, Process, Remedies, Resources, SPIN, Situation};
 use super::sensor::{Query, Reading, Sensors, UserCount};
 use super::summary::Summary;
 use super::{Scope, log, tracker};
@@ -23,6 +23,8 @@ const OFFERS_MAX_AGE: f64 = 0.1;
 const READING_SLACK: Duration = Duration::from_micros(500);
 /// How long threads get to adapt to a new remedy before they are measured.
 const SETTLING_TIME: Duration = Duration::from_micros(1000);
+/// Spinning starts to pay only once the waits on both sides have become short.
+const SPIN_SETTLING_TIME: Duration = Duration::from_millis(2);
 /// New threads may keep appearing, so at most this many readings in a row are discarded because of them.
 const MAX_DISCARDED: u32 = 2;
 
@@ -95,7 +97,7 @@ impl ProcessState {
     /// When the reading in progress should end, or `None` if any length will do.
     pub fn deadline(&self) -> Option<Instant> {
         let length = if self.is_settling {
-            SETTLING_TIME
+            if self.in_force == SPIN { SPIN_SETTLING_TIME } else { SETTLING_TIME }
         } else {
             Duration::from_secs_f64(
                 self.controller.interval().or(self.is_surveying.then_some(TRIAL_INTERVAL))?,

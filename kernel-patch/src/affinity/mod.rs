@@ -210,7 +210,7 @@ impl Gatherer {
     fn create_group(&mut self, request: &Request, siblings: &[Group]) -> Option<Group> {
         let common = request.tids.iter().filter_map(|tid| Mask::of(*tid).ok()).reduce(|a, b| a.and(&b))?;
         let usable = self.machine.within(&common);
-        if request.tids.len() < 2 || usable.cpus.len() <= request.cpus {
+        if usable.cpus.len() <= request.cpus {
             return None;
         }
         let taken: Vec<Mask> =

@@ -150,7 +150,8 @@ fn of_spinning(spinning: &Progress, (other, baseline): (Candidate, &Progress)) -
         spinning.rate(spinning.spin_wins + spinning.sleeps) / baseline.rate(baseline.sleeps.max(1.0));
     let by_hand_offs = (baseline.rate(baseline.sleeps) >= MIN_HAND_OFF_RATE)
         .then(|| Estimate::around(hand_offs.max(1e-3), 1.0));
-    let by_counts = by_hand_offs.into_iter().chain(by_lock_counts(spinning, baseline)).reduce(Estimate::max);
+    let by_locks = by_lock_counts(spinning, baseline);
+    let by_counts = if could_use_samples(baseline) { by_hand_offs.or(by_locks) } else { by_locks };
     let before = if other == Candidate::NONE {
         baseline.useful_cpus()
     } else {

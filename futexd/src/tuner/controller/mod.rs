@@ -70,6 +70,8 @@ pub struct Controller {
     steady: Progress,
     /// The latest progress without a remedy in this phase, while a remedy is kept.
     alone: Option<Progress>,
+    /// The remedy that the kept one has beaten, with its latest progress. It is tried again if the kept one falls behind that.
+    runner_up: Option<(Candidate, Progress)>,
     earlier: EarlierSamples,
     /// Whether trials are to be detailed, because the other sensors have not shown a gain.
     needs_detail: bool,
@@ -93,6 +95,7 @@ impl Controller {
             speed: 1.0,
             steady: Progress::default(),
             alone: None,
+            runner_up: None,
             earlier: EarlierSamples::default(),
             needs_detail: false,
             budget,
@@ -185,6 +188,7 @@ impl Controller {
             self.earlier = EarlierSamples::default();
         }
         (self.steady, self.alone) = (Progress::default(), None);
+        self.runner_up.iter().for_each(|(candidate, _)| self.schedule.reset(*candidate));
         // While a remedy still helps, there is no hurry to find a better one.
         if self.kept == Candidate::NONE {
             self.schedule.start_over();
@@ -219,6 +223,13 @@ impl Controller {
     /// The candidate that is due for a trial, if the budget allows one.
     fn challenger(&self, offers: &[Candidate], has_fallen: bool) -> Option<Candidate> {
         if self.kept != Candidate::NONE {
+            if let Some((runner_up, before)) = &self.runner_up
+                && self.schedule.is_due(*runner_up)
+                && estimate((self.kept, &self.steady), (*runner_up, before)).high
+                    < cost(self.goal, &self.steady, before)
+            {
+                return Some(*runner_up);
+            }
             // A trial of leaving the process alone needs no budget.
             let break_even = self.alone.as_ref().map_or(1.0, |alone| cost(self.goal, &self.steady, alone));
             // A clear winner needs no confirming before a remedy is tried that could save what it has left.
@@ -302,6 +313,9 @@ impl Controller {
     fn adopt(&mut self, winner: Candidate, progress: &Progress, gain: f64) {
         self.records.entry(winner).or_default().wins += 1;
         self.schedule.postpone(self.kept);
+        if gain >= CLEAR_WIN && winner != Candidate::NONE {
+            self.schedule.reset(winner);
+        }
         if winner == Candidate::NONE {
             // The kept remedy may have won by luck. Its whole time in force was then one long lost trial.
             self.budget.charge(self.steady.seconds, 1.0 / gain);
@@ -317,8 +331,11 @@ impl Controller {
             ..progress.clone()
         };
         let before = std::mem::replace(&mut self.steady, steady);
+        self.runner_up = None;
         if self.kept == Candidate::NONE {
             self.alone = Some(before);
+        } else if winner != Candidate::NONE {
+            self.runner_up = Some((self.kept, before));
         }
         (self.kept, self.speed) = (winner, gain * self.speed);
     }

@@ -52,9 +52,14 @@ impl Schedule {
         self.confirming_until = self.now + BACKOFF.0 * wait;
     }
 
+    /// Forgets the trials that `candidate` has had, so that its next wait is the first.
+    pub fn reset(&mut self, candidate: Candidate) {
+        self.backoffs.remove(&candidate);
+    }
+
     /// Makes the kept remedy due for a check after the first wait.
     pub fn check_soon(&mut self) {
-        self.backoffs.remove(&Candidate::NONE);
+        self.reset(Candidate::NONE);
         self.postpone(Candidate::NONE);
     }
 

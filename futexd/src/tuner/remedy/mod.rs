@@ -86,7 +86,7 @@ impl<'a> Situation<'a> {
 
 /// Something that may make a contended process faster, and that can be taken back at any time.
 trait Remedy {
-    /// Whether `candidate` is a setting of this remedy.
+    /// Whether this remedy has a part in `candidate`. A candidate may combine several.
     fn has(&self, candidate: Candidate) -> bool;
 
     /// The settings that are worth a trial, the likeliest first. An error says what the user should know is in the way.
@@ -167,15 +167,16 @@ impl Remedies {
         process: &Process<'_>,
         resources: &mut Resources<'_>,
     ) -> bool {
-        let remedy = self.0.iter_mut().find(|remedy| remedy.has(candidate));
-        remedy.is_some_and(|remedy| remedy.apply(candidate, process, resources))
+        let parts = self.0.iter_mut().filter(|remedy| remedy.has(candidate));
+        parts.fold(false, |has_moved, remedy| remedy.apply(candidate, process, resources) | has_moved)
     }
 
     /// See [`Remedy::undo`].
     pub fn undo(&mut self, candidate: Candidate, pid: u32, resources: &mut Resources<'_>) {
-        if let Some(remedy) = self.0.iter_mut().find(|remedy| remedy.has(candidate)) {
-            remedy.undo(pid, resources);
-        }
+        self.0
+            .iter_mut()
+            .filter(|remedy| remedy.has(candidate))
+            .for_each(|remedy| remedy.undo(pid, resources));
     }
 
     /// See [`Remedy::notice`].
@@ -188,8 +189,9 @@ impl Remedies {
         self.0.iter_mut().for_each(|remedy| remedy.forget(pid));
     }
 
+    /// The back end of the remedy that offers `candidate`, which comes after any that only helps it.
     pub fn backend_of(&self, candidate: Candidate) -> Option<Backend> {
-        self.0.iter().find(|remedy| remedy.has(candidate))?.backend()
+        self.0.iter().rfind(|remedy| remedy.has(candidate))?.backend()
     }
 
     pub fn affinity_stats(&self) -> affinity::Stats {

@@ -10,10 +10,10 @@ pub const MIN_LOCK_RATE: f64 = 10_000.0;
 const SLICE_WEIGHT: f64 = 3.0;
 /// The CPU time, in seconds, of a switch between two threads of one CPU.
 const LOCAL_SWITCH_COST: f64 = 1.2e-6;
-/// What spinning saves of such a switch, which includes the futex calls on both sides, and what it costs to pass a wait's
-/// cache lines between two CPUs instead.
-const LOCAL_HAND_OFF_COST: f64 = 2.5e-6;
-const SPUN_HAND_OFF_COST: f64 = 0.5e-6;
+/// What spinning saves of such a switch, which includes the futex calls on both sides, and the cost of the wake call
+/// that remains.
+const LOCAL_HAND_OFF_COST: f64 = 4e-6;
+const SPUN_HAND_OFF_COST: f64 = 0.25e-6;
 /// The kernel adds to a running thread's CPU time only at a context switch and at each timer tick, which is commonly
 /// this many seconds. Above this many time slices per second, the difference does not matter.
 const TICK: f64 = 0.004;

@@ -56,6 +56,8 @@ pub struct SpinRecord {
     pub failures: Cell<u8>,
     /// The number of waits that are to sleep at once before the next spin.
     pub skips: Cell<u16>,
+    /// When the record was last used, in units of 2^24 cycles.
+    pub used_at: Cell<u8>,
 }
 
 /// The profiler's state for one thread.

@@ -2,6 +2,9 @@
 //!
 //! Threads that share one CPU can also be *batched*: a wakee then waits until its waker sleeps, so each turn handles
 //! more work.
+//!
+//! The same masks also *spread* spinning threads, one to a CPU. The kernel would often wake one beside the other, where
+//! no spin can succeed.
 
 mod candidates;
 mod competition;
@@ -17,7 +20,7 @@ use futexd_topology::Topology;
 use procfs::FromRead;
 use procfs::process::Stat;
 
-use super::{Candidate, Process, Remedy, Resources, Situation};
+use super::{Candidate, Process, Remedy, Resources, SPIN, Situation};
 use crate::tuner::tracker::NewThread;
 pub use candidates::{BATCH_ON_ONE_CPU, GATHER_ON_ONE_CPU};
 use candidates::{GATHER_ALL, GATHER_PIPELINES, with_batching, without_batching};
@@ -29,6 +32,8 @@ use hiding::Hiding;
 struct State {
     /// The number of CPUs that each offered candidate stands for.
     sizes: BTreeMap<Candidate, usize>,
+    /// The number of CPUs that its threads may use.
+    usable_cpus: usize,
     /// The independent pipelines that were last found among its threads.
     pipelines: Vec<Vec<u32>>,
     hiding: Hiding,
@@ -65,7 +70,7 @@ impl Gather {
 
 impl Remedy for Gather {
     fn has(&self, candidate: Candidate) -> bool {
-        without_batching(candidate).unwrap_or(candidate).name.starts_with("gather-")
+        candidate == SPIN || without_batching(candidate).unwrap_or(candidate).name.starts_with("gather-")
     }
 
     fn offer(&mut self, situation: &Situation<'_>, _: &mut Resources<'_>) -> Result<Vec<Candidate>, String> {
@@ -85,6 +90,7 @@ impl Remedy for Gather {
         self.start(process.machine)?;
 
         let state = self.processes.entry(process.pid).or_default();
+        state.usable_cpus = usable.cpus.len();
         let split = |set: &Vec<u32>| process.groups.pipelines(set).unwrap_or_else(|| vec![set.clone()]);
         state.pipelines = sets.iter().flat_map(split).collect();
         // A domain must have room for the work that remains once the loss is gone. Both figures are rough, so there
@@ -135,6 +141,10 @@ impl Remedy for Gather {
         let sets = match candidate {
             GATHER_PIPELINES => state.pipelines.clone(),
             GATHER_ALL => vec![process.groups.sets().concat()],
+            SPIN => {
+                let threads = process.groups.sets().concat();
+                threads.iter().filter(|_| threads.len() <= state.usable_cpus).map(|tid| vec![*tid]).collect()
+            }
             _ => process.groups.sets(),
         };
         if state.competition.should_move(process, &sets, gatherer) {

@@ -22,6 +22,8 @@ const FAILURE_WEIGHT: u8 = 2;
 /// The record's limit. From the second figure on, each step of the record doubles the waits that are skipped.
 const MAX_FAILURES: u8 = 14;
 const TOLERATED_FAILURES: u8 = 5;
+/// A record is dropped if it has gone unused for longer than this, which is about 20 ms. Each trial then starts afresh.
+const MAX_AGE: u8 = 3;
 
 /// Polls `is_over` for a wait on `address` if that is likely to pay, and returns whether it came true.
 #[inline(always)]
@@ -29,11 +31,16 @@ pub fn until(address: usize, is_over: impl FnMut() -> bool) -> bool {
     return_to_client(Reason::Wait);
     let records = &thread::current().spin_records;
     let record = &records[bucket(address, records.len())];
+    let start = sys::cycles();
+    let now = (start >> 24) as u8;
+    if now.wrapping_sub(record.used_at.replace(now)) > MAX_AGE {
+        record.failures.set(0);
+        record.skips.set(0);
+    }
     if let Some(left) = record.skips.get().checked_sub(1) {
         record.skips.set(left);
         return false;
     }
-    let start = sys::cycles();
     let has_succeeded = sys::spin(WAKE_LATENCIES * config::wake_latency(), is_over);
     if has_succeeded {
         record.failures.set(record.failures.get().saturating_sub(1));
