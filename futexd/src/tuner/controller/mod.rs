@@ -4,6 +4,7 @@
 //! Trials are paid for from a [`Budget`]. All times are in seconds.
 
 mod budget;
+mod challenger;
 mod estimate;
 mod noise;
 mod schedule;
@@ -16,10 +17,10 @@ use super::sensor::Progress;
 use crate::policy::Goal;
 pub use budget::Budget;
 use budget::MAX_FREE_TRIALS;
-use estimate::{can_judge_without_samples, could_use_samples, estimate, predicted_gain, still_switches};
+use estimate::{can_judge_without_samples, could_use_samples, estimate, predicted_gain};
 use noise::Noise;
 use schedule::Schedule;
-use trial::{CLEAR_WIN, EarlierSamples, HEAVY_LOSS, MAX_TRIAL, Trial, Verdict, cost};
+use trial::{CLEAR_WIN, EarlierSamples, HEAVY_LOSS, MAX_TRIAL, Trial, Verdict};
 
 /// The length of a reading during a trial, and under a kept remedy.
 pub const TRIAL_INTERVAL: f64 = 0.003;
@@ -31,8 +32,6 @@ const HORIZON: f64 = 0.030;
 const PHASE_RATIO: f64 = 1.8;
 /// Only a change by this factor earns free trials.
 const MAJOR_PHASE_RATIO: f64 = 3.0;
-/// Whatever the budget, a candidate has its first trial once the process has run this long for each that has had one.
-const FIRST_TRIAL_WAIT: f64 = 2.0;
 /// Contention that sets in after this long without any is a new phase too.
 const MIN_UNCONTENDED: f64 = 0.050;
 
@@ -188,7 +187,7 @@ impl Controller {
             self.earlier = EarlierSamples::default();
         }
         (self.steady, self.alone) = (Progress::default(), None);
-        self.runner_up.iter().for_each(|(candidate, _)| self.schedule.reset(*candidate));
+        self.schedule.reset_runner_up();
         // While a remedy still helps, there is no hurry to find a better one.
         if self.kept == Candidate::NONE {
             self.schedule.start_over();
@@ -220,50 +219,14 @@ impl Controller {
         self.budget.earn(reading.seconds, self.speed.max(predicted));
     }
 
-    /// The candidate that is due for a trial, if the budget allows one.
-    fn challenger(&self, offers: &[Candidate], has_fallen: bool) -> Option<Candidate> {
-        if self.kept != Candidate::NONE {
-            if let Some((runner_up, before)) = &self.runner_up
-                && self.schedule.is_due(*runner_up)
-                && estimate((self.kept, &self.steady), (*runner_up, before)).high
-                    < cost(self.goal, &self.steady, before)
-            {
-                return Some(*runner_up);
-            }
-            // A trial of leaving the process alone needs no budget.
-            let break_even = self.alone.as_ref().map_or(1.0, |alone| cost(self.goal, &self.steady, alone));
-            // A clear winner needs no confirming before a remedy is tried that could save what it has left.
-            let may_be_beaten = self.speed >= CLEAR_WIN && still_switches(&self.steady);
-            if has_fallen
-                || self.speed < break_even && !self.needs_detail
-                || self.schedule.is_due(Candidate::NONE)
-            {
-                return Some(Candidate::NONE);
-            } else if self.schedule.is_confirming() && !may_be_beaten {
-                return None;
-            }
-        }
-        let is_due = |candidate: &Candidate| *candidate != self.kept && self.schedule.is_due(*candidate);
-        let trials = |candidate: &Candidate| self.records.get(candidate).map_or(0, |record| record.trials);
-        let for_free = offers.first().copied().filter(is_due).filter(|_| self.has_free_trial());
-        let least_tried = offers.iter().copied().filter(is_due).min_by_key(trials);
-        let first_trials = self.records.values().filter(|record| record.trials > 0).count() as f64;
-        let is_overdue = |candidate: &Candidate| {
-            trials(candidate) == 0 && self.schedule.now >= FIRST_TRIAL_WAIT * first_trials.max(1.0)
-        };
-        for_free.or(least_tried.filter(|candidate| self.budget.has_tokens() || is_overdue(candidate)))
-    }
-
-    fn has_free_trial(&self) -> bool {
-        // A bursty program's trials are long, so it gets one fewer.
-        self.free_trials_left > self.noise.is_bursty.into() && self.budget.has_free_trial()
-    }
-
     fn start_trial(&mut self, offers: &[Candidate], has_fallen: bool) {
         let Some(candidate) = self.challenger(offers, has_fallen) else { return };
         if Some(&candidate) == offers.first() && self.has_free_trial() {
             self.free_trials_left -= 1;
             self.budget.use_free_trial();
+        }
+        if self.runner_up_ahead() == Some(candidate) {
+            self.schedule.postpone_runner_up();
         }
         self.records.entry(candidate).or_default().trials += 1;
         self.earlier.expire(self.schedule.now);
@@ -336,6 +299,7 @@ impl Controller {
             self.alone = Some(before);
         } else if winner != Candidate::NONE {
             self.runner_up = Some((self.kept, before));
+            self.schedule.reset_runner_up();
         }
         (self.kept, self.speed) = (winner, gain * self.speed);
     }

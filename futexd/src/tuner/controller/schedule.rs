@@ -19,11 +19,21 @@ struct Backoff {
     wait: f64,
 }
 
+impl Backoff {
+    /// Starts a wait at `now` that is `factor` times the last, but at most `longest`.
+    fn extend(&mut self, now: f64, (factor, longest): (f64, f64)) {
+        self.wait = (self.wait * factor).clamp(FIRST_WAIT, longest);
+        self.due = now + self.wait;
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Schedule {
     /// The sum of the lengths of all readings so far.
     pub now: f64,
     backoffs: BTreeMap<Candidate, Backoff>,
+    /// The runner-up's extra trials have a back-off of their own, since its routine trials may be far apart by then.
+    runner_up: Backoff,
     confirming_until: f64,
 }
 
@@ -39,10 +49,23 @@ impl Schedule {
 
     /// Makes `candidate` wait for its next trial, longer than the last time.
     pub fn postpone(&mut self, candidate: Candidate) {
-        let backoff = self.backoffs.entry(candidate).or_default();
-        let (factor, longest) = if candidate == Candidate::NONE { BACKOFF_NONE } else { BACKOFF };
-        backoff.wait = (backoff.wait * factor).clamp(FIRST_WAIT, longest);
-        backoff.due = self.now + backoff.wait;
+        let growth = if candidate == Candidate::NONE { BACKOFF_NONE } else { BACKOFF };
+        self.backoffs.entry(candidate).or_default().extend(self.now, growth);
+    }
+
+    /// Whether the runner-up may have an extra trial.
+    pub fn is_runner_up_due(&self) -> bool {
+        self.runner_up.due <= self.now
+    }
+
+    pub fn postpone_runner_up(&mut self) {
+        self.runner_up.extend(self.now, BACKOFF);
+    }
+
+    /// Lets the runner-up have an extra trial after the first wait.
+    pub fn reset_runner_up(&mut self) {
+        self.runner_up = Backoff::default();
+        self.postpone_runner_up();
     }
 
     /// Schedules the check of a remedy that has just won. The narrower its gain, the sooner it is checked.

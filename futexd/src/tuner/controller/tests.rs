@@ -146,6 +146,63 @@ fn a_spin_loop_that_fills_the_cpu_is_not_progress() {
     assert!(share < 0.01, "{share}");
 }
 
+/// Replays synthetic readings of 3 ms, which `progress` makes from the candidate and the time, and returns what is kept.
+fn kept_after(goal: Goal, seconds: f64, progress: impl Fn(Candidate, f64) -> [f64; 5]) -> Candidate {
+    let mut controller = Controller::new(Budget::default(), goal);
+    while controller.schedule.now < seconds || controller.is_comparing() {
+        let [cpu, sleeps, spin_time, spin_wins, faults] =
+            progress(controller.wanted(), controller.schedule.now).map(|rate| rate * TRIAL_INTERVAL);
+        let (seconds, wake_time) = (TRIAL_INTERVAL, sleeps * 12e-6);
+        let reading = Progress {
+            seconds,
+            cpu,
+            slices: sleeps,
+            sleeps,
+            wake_time,
+            spin_time,
+            spin_wins,
+            faults,
+            ..Progress::default()
+        };
+        controller.observe(&reading, &OFFERS);
+    }
+    controller.kept()
+}
+
+/// The rates of a hand-off that gathering makes three times as fast, and spinning `spin_gain` times as fast again.
+fn hand_off(candidate: Candidate, spin_gain: f64) -> [f64; 5] {
+    match candidate {
+        GATHER => [1.0, 120e3, 0.0, 0.0, 0.0],
+        SPIN => [2.0, 1e3, 2.0 - 0.6 * spin_gain, 120e3 * spin_gain, 0.0],
+        _ => [0.8, 40e3, 0.0, 0.0, 0.0],
+    }
+}
+
+#[test]
+fn spinning_replaces_gathering_only_where_it_gains_enough_for_the_goal() {
+    let kept = |goal, spin_gain| kept_after(goal, 1.0, |candidate, _| hand_off(candidate, spin_gain));
+    assert_eq!([kept(Goal::Throughput, 0.8), kept(Goal::Throughput, 1.5)], [GATHER, SPIN]);
+    assert_eq!([kept(Goal::Efficiency, 1.5), kept(Goal::Efficiency, 3.0)], [GATHER, SPIN]);
+}
+
+#[test]
+fn a_remedy_that_fades_gives_way_to_the_one_that_it_replaced() {
+    let fading = |candidate, now| hand_off(candidate, if now < 20.0 { 1.5 } else { 0.6 });
+    assert_eq!([19.0, 20.2].map(|seconds| kept_after(Goal::Throughput, seconds, fading)), [SPIN, GATHER]);
+}
+
+/// The program is busy in the kernel on both CPUs, so its CPU time speaks against gathering.
+#[test]
+fn page_faults_show_the_progress_of_a_program_that_allocates() {
+    let kept = |faults: f64| {
+        kept_after(Goal::Throughput, 1.0, |candidate, _| match candidate {
+            GATHER => [1.0, 300.0, 0.0, 0.0, faults],
+            _ => [1.8, 15e3, 0.0, 0.0, 17e3],
+        })
+    };
+    assert_eq!([kept(45e3), kept(10e3)], [GATHER, Candidate::NONE]);
+}
+
 #[test]
 fn phases_are_followed() {
     let (phases, mut shares) = ([parallel(), convoy()], [0.0; 2]);
