@@ -2,9 +2,9 @@
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 BIN := $(TARGET)/release
-# `make test` boots 6.18. These are all other series from 6.12 on that Debian has, but for 7.1 and 7.2, whose images
+# `make test` boots only 6.18. These are all series from 6.12 on that Debian has, but for 7.1 and 7.2, whose images
 # cannot load a scheduler (docs/scheduler.md, Limits). `patched` is 6.12 with kernel-patch/linux, built once.
-OTHER_KERNELS := patched 6.16 6.17 6.19 7.0 7.3
+ALL_KERNELS := 6.18 patched 6.16 6.17 6.19 7.0 7.3
 
 BUILD := cargo build --release --locked
 # Guests are emulated, and a debug build is too slow in them.
@@ -44,5 +44,4 @@ test: lint
 
 test-all: lint
 	@setup/install test-all
-	$(TEST) $(WITH_SLOW_TESTS)
-	FUTEXD_TEST_KERNELS='$(OTHER_KERNELS)' FUTEXD_TEST_SOAK=1 $(TEST) $(WITH_SLOW_TESTS)
+	FUTEXD_TEST_KERNELS='$(ALL_KERNELS)' FUTEXD_TEST_SOAK=1 $(TEST) $(WITH_SLOW_TESTS)

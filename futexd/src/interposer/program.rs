@@ -33,7 +33,7 @@ impl UnsupportedProgram {
 
 impl fmt::Display for UnsupportedProgram {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}; the scx and patch back ends and `futexd top` still work on it", self.cause())
+        write!(f, "{}; the policies auto, batch and migrate and `futexd top` still work on it", self.cause())
     }
 }
 

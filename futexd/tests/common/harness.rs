@@ -57,9 +57,13 @@ pub fn default_kernel() -> Vec<String> {
     vec![DEFAULT.to_owned()]
 }
 
-/// Returns the last listed kernel, for tests that take too long to repeat on each.
-pub fn last_listed_kernel() -> Vec<String> {
-    listed_kernels().pop().into_iter().collect()
+/// Returns the first and the last listed kernel, for tests that take too long to repeat on each.
+pub fn first_and_last_listed_kernels() -> Vec<String> {
+    let mut kernels = listed_kernels();
+    if kernels.len() > 2 {
+        kernels.drain(1..kernels.len() - 1);
+    }
+    kernels
 }
 
 /// Returns the default kernel if `FUTEXD_TEST_SOAK` is set.

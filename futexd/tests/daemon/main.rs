@@ -22,7 +22,7 @@ const GUESTS: &[Guest] = &[
     Guest {
         name: "daemon",
         options: "--cpus 3 --timeout 25m",
-        kernels: harness::last_listed_kernel,
+        kernels: harness::first_and_last_listed_kernels,
         suite: Suite {
             modules: &[
                 rules::TESTS,

@@ -34,6 +34,8 @@ const PHASE_RATIO: f64 = 1.8;
 const MAJOR_PHASE_RATIO: f64 = 3.0;
 /// Contention that sets in after this long without any is a new phase too.
 const MIN_UNCONTENDED: f64 = 0.050;
+/// A remedy is confirmed once it has beaten leaving the process alone this many times after its first win.
+const CONFIRMING_CHECKS: u32 = 2;
 
 #[derive(Debug)]
 enum State {
@@ -65,6 +67,8 @@ pub struct Controller {
     kept: Candidate,
     /// The kept candidate's speed, relative to leaving the process alone.
     speed: f64,
+    /// How many trials of leaving the process alone have been lost since the last that was won.
+    checks_passed: u32,
     /// The latest progress under the kept candidate.
     steady: Progress,
     /// The latest progress without a remedy in this phase, while a remedy is kept.
@@ -92,6 +96,7 @@ impl Controller {
             state: State::Steady,
             kept: Candidate::NONE,
             speed: 1.0,
+            checks_passed: 0,
             steady: Progress::default(),
             alone: None,
             runner_up: None,
@@ -253,6 +258,11 @@ impl Controller {
         self.earlier.add(trial, self.schedule.now);
         if *challenger == Candidate::NONE {
             self.speed = 1.0 / gain;
+            // One lost check of a confirmed remedy may be bad luck, so the remedy's next trial comes soon.
+            if has_won && self.checks_passed >= CONFIRMING_CHECKS {
+                self.schedule.reset(self.kept);
+            }
+            self.checks_passed = if has_won { 0 } else { self.checks_passed + 1 };
             self.alone.get_or_insert_default().add(progress, HORIZON);
         }
         self.record(*challenger, progress, gain * self.speed);
@@ -285,7 +295,8 @@ impl Controller {
             self.budget.charge_penalty();
             self.alone = None;
         } else {
-            self.schedule.schedule_recheck(gain, progress.seconds);
+            // Beating a remedy that was itself a loss says little about leaving the process alone.
+            self.schedule.schedule_recheck(gain * self.speed.min(1.0), progress.seconds);
         }
         let steady = Progress {
             samples: Default::default(),

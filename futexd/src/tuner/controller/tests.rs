@@ -104,6 +104,23 @@ fn a_convoy_is_gathered_quickly_and_stays_so() {
 }
 
 #[test]
+fn a_confirmed_remedy_that_loses_one_check_is_soon_tried_again() {
+    let mut controller = Controller::new(Budget::default(), Goal::Throughput);
+    let step = |controller: &mut Controller, gain: f64| {
+        let mut reading = Progress { seconds: TRIAL_INTERVAL, ..Progress::default() };
+        reading.sites[0].acquisitions = 3000.0 * if controller.wanted() == GATHER { gain } else { 1.0 };
+        controller.observe(&reading, &[GATHER]);
+    };
+    (0..1000).for_each(|_| step(&mut controller, 1.4));
+    assert_eq!(controller.kept(), GATHER);
+    while controller.kept() == GATHER {
+        step(&mut controller, 1.0);
+    }
+    (0..25).for_each(|_| step(&mut controller, 1.4));
+    assert_eq!(controller.kept(), GATHER);
+}
+
+#[test]
 fn faster_polling_is_not_progress() {
     let poller = recording(include_str!("poller.txt"));
     let rate = |remedy| {

@@ -24,8 +24,8 @@ const MAX_COUNTED: f64 = 10.0;
 /// A trial ends at once if the challenger is this much faster or slower than what is kept.
 pub const CLEAR_WIN: f64 = 1.7;
 const CLEAR_LOSS: f64 = 0.85;
-/// Leaving the process alone must lose this heavily for its trial to end at once, since one poor reading must not confirm
-/// a remedy.
+/// A challenger must lose this heavily for its trial to end at once if its first reading may be misleading. One poor
+/// reading must not confirm a remedy, and threads take a few milliseconds to adapt to spinning.
 pub const HEAVY_LOSS: f64 = 0.67;
 /// At the end of its trial, a remedy must have the first speed to win. Leaving the process alone needs only the second.
 pub const MARGIN: f64 = 1.12;
@@ -113,7 +113,7 @@ impl Trial {
             add_whole_steps(&mut self.baseline, reading);
             self.is_preparing = !is_complete(&self.baseline, SAMPLED_BASELINE, MAX_COUNTED);
         } else {
-            *self = Self { alone: self.alone.take(), ..Self::new(self.kept, self.challenger, steady, false) };
+            (self.baseline, self.is_detailed, self.is_preparing) = (steady.clone(), false, false);
         }
     }
 
@@ -128,11 +128,8 @@ impl Trial {
         add_whole_steps(&mut self.progress, reading);
         let speed = self.gain(earlier);
         let gain = speed.over(cost(goal, &self.progress, &self.baseline));
-        let is_clear = match self.challenger {
-            _ if self.progress.count.is_some() => false,
-            Candidate::NONE => gain.high < HEAVY_LOSS || gain.low > CLEAR_WIN,
-            _ => gain.high < CLEAR_LOSS || gain.low > if self.is_sampled() { MARGIN } else { CLEAR_WIN },
-        };
+        let is_clear =
+            self.progress.count.is_none() && (gain.high < self.clear_loss() || gain.low > self.clear_win());
         let is_over = match self.is_detailed {
             // A count that has stopped growing is given twice the time that it needed before.
             true => is_complete(&self.progress, SAMPLED_CHALLENGER, 2.0 * self.baseline.seconds),
@@ -144,6 +141,22 @@ impl Trial {
             _ => MARGIN,
         };
         (is_clear || is_over).then_some(Verdict { gain: speed.speed, has_won: gain.speed >= needed })
+    }
+
+    /// The gain below which the challenger has lost without further readings.
+    fn clear_loss(&self) -> f64 {
+        match self.challenger {
+            Candidate::NONE if self.is_sampled() => TIE,
+            Candidate::NONE => HEAVY_LOSS,
+            // The time that the kept remedy saves pays for the longer trial.
+            SPIN if self.kept != Candidate::NONE => HEAVY_LOSS,
+            _ => CLEAR_LOSS,
+        }
+    }
+
+    /// The gain above which it has won without further readings.
+    fn clear_win(&self) -> f64 {
+        if self.is_sampled() && self.challenger != Candidate::NONE { MARGIN } else { CLEAR_WIN }
     }
 
     fn is_sampled(&self) -> bool {

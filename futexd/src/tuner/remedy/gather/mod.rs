@@ -102,15 +102,16 @@ impl Remedy for Gather {
             |cpus: usize| busy.min(usable.cpus.len() as f64) <= cpus as f64 + 1.0 + 2.0 * reading.loss();
         let largest_set = sets.iter().map(Vec::len).max().unwrap_or(0);
         let mut offers = Vec::new();
-        if state.pipelines.len() > sets.len() && has_room(state.pipelines.len()) {
-            offers.push(GATHER_PIPELINES);
-        }
         for (cpus, level) in domain_sizes(usable).into_iter().filter(|(cpus, _)| has_room(cpus * sets.len()))
         {
             if let Some(candidate) = candidates::for_domain(cpus, level, largest_set) {
                 state.sizes.insert(candidate, cpus);
                 offers.push(candidate);
             }
+        }
+        if state.pipelines.len() > sets.len() && has_room(state.pipelines.len()) {
+            // Threads that fight over one lock can have switch rates that look like those of pipelines.
+            offers.insert(if reading.stalled.is_empty() { 0 } else { offers.len() }, GATHER_PIPELINES);
         }
         if sets.len() > 1 && has_room(1) {
             offers.push(GATHER_ALL);

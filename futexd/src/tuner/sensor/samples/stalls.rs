@@ -1,4 +1,4 @@
-//! Tells whether a sample has caught a thread in an atomic operation or in a spin loop.
+//! Tells whether a sample has caught a thread in an atomic operation, a spin loop or a system call.
 //!
 //! A timer interrupt waits for the instruction in progress, so a slow instruction's samples have the address of the next
 //! one. x86 code cannot be decoded backwards, so this only looks for bytes that make such an instruction end there. A
@@ -14,13 +14,16 @@ const WINDOW: usize = 12;
 const MAX_CACHED: usize = 4096;
 
 const PAUSE: &[u8] = &[0xf3, 0x90];
+const SYSCALL: &[u8] = &[0x0f, 0x05];
 
-/// An instruction in which a contended thread spends its time.
+/// A slow instruction. A contended thread spends its time in the first two.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Stall {
     Atomic,
     /// The hint that a spin loop gives to the CPU.
     Pause,
+    /// The kernel enters and leaves a system call with interrupts off, so part of its time is sampled in user mode.
+    Syscall,
 }
 
 /// The code of one process.
@@ -45,6 +48,8 @@ impl Code {
             self.memory.read_exact_at(&mut code, address.saturating_sub(WINDOW as u64)).ok()?;
             if code.ends_with(PAUSE) {
                 Some(Stall::Pause)
+            } else if code.ends_with(SYSCALL) {
+                Some(Stall::Syscall)
             } else {
                 ends_with_atomic(&code).then_some(Stall::Atomic)
             }

@@ -41,6 +41,10 @@ pub struct Survey {
 impl Survey {
     /// `stall` is `None` if the code cannot be read. Such a sample counts as a stall, since only a trial can tell.
     pub fn add_sample(&mut self, tid: u32, stall: Option<Option<Stall>>) {
+        // A contended lock makes many futex calls, which would hide its stalls. A sample cannot tell those from other calls.
+        if stall == Some(Some(Stall::Syscall)) {
+            return;
+        }
         self.atomic_samples += f64::from(stall == Some(Some(Stall::Atomic)));
         let (samples, stalls) = self.threads.entry(tid).or_default();
         (*samples, *stalls) = (*samples + 1.0, *stalls + f64::from(stall != Some(None)));
@@ -61,7 +65,7 @@ impl Survey {
     /// busy and has also slept. That leaves out both a thread that only computes and one that only keeps time.
     pub fn stalled(&self, history: &History) -> Vec<u32> {
         let (samples, stalls) = self.totals();
-        if stalls < MIN_STALL_SHARE * samples.max(1.0) {
+        if stalls < MIN_STALL_SHARE * samples.max(ENOUGH_SAMPLES / 2.0) {
             return Vec::new();
         }
         let busiest = history.0.values().map(|(cpu, _)| *cpu).fold(0.0, f64::max);
@@ -97,5 +101,22 @@ mod tests {
         (0..20)
             .for_each(|sample| survey.add_sample(stalling, Some((sample % 2 == 0).then_some(Stall::Atomic))));
         assert_eq!(survey.stalled(&history), [stalling, busy_sleeper]);
+    }
+
+    fn stalled_among(samples: &[(usize, Option<Stall>)]) -> Vec<u32> {
+        let mut survey = Survey::default();
+        for &(count, stall) in samples {
+            (0..count).for_each(|index| survey.add_sample(index as u32 % 2, Some(stall)));
+        }
+        survey.stalled(&History([(0, (1.0, 9.0)), (1, (1.0, 9.0))].into()))
+    }
+
+    #[test]
+    fn system_calls_neither_hide_stalls_nor_make_a_few_look_like_many() {
+        assert_eq!(
+            stalled_among(&[(6, Some(Stall::Atomic)), (20, None), (40, Some(Stall::Syscall))]),
+            [0, 1]
+        );
+        assert_eq!(stalled_among(&[(2, Some(Stall::Atomic)), (2, None), (60, Some(Stall::Syscall))]), [0; 0]);
     }
 }
