@@ -76,7 +76,7 @@ impl Tracker {
 
     /// Whether process `pid` is to be tuned, and not merely followed.
     pub fn is_target(&self, pid: u32) -> bool {
-        !matches!(self.target, Target::Process(only) if only != pid) && pid != std::process::id()
+        !matches!(self.target, Target::Process(only) if only != pid)
     }
 
     /// The threads of process `pid`, or `None` once it has ended.
@@ -185,8 +185,9 @@ impl Tracker {
             && tuner_of(pid) == Some(marker)
     }
 
+    /// The tuner's own process is never added, although it can descend from the target. It would wait for itself to end.
     fn add(&mut self, pid: u32, tid: u32, creator: Option<u32>, found: &mut Vec<NewThread>) {
-        if self.processes.entry(pid).or_default().insert(tid) {
+        if pid != std::process::id() && self.processes.entry(pid).or_default().insert(tid) {
             found.push(NewThread { pid, tid, creator });
         }
     }
@@ -218,6 +219,15 @@ mod tests {
     use std::process::{Command, Stdio};
 
     use super::*;
+
+    #[test]
+    fn a_tuner_does_not_follow_itself() {
+        let parent = std::os::unix::process::parent_id();
+        let mut tracker = Tracker::new(Target::Trees { roots: vec![parent], marker: None });
+        tracker.update();
+        let running = tracker.running(0);
+        assert!(running.contains(&parent) && !running.contains(&std::process::id()), "{running:?}");
+    }
 
     #[test]
     fn an_orphan_is_found_by_its_environment_and_a_stranger_is_not() {
