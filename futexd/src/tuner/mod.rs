@@ -116,7 +116,7 @@ impl Tuner {
                 now + Duration::from_secs(u32::MAX.into())
             },
             summary,
-            throttle: Throttle::default(),
+            throttle: Throttle::new(goal),
             idle_since: now,
             polled_at: now,
             reclaimed_at: now,

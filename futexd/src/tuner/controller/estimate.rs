@@ -146,8 +146,10 @@ fn by_cpu_time(remedied: &Progress, baseline: &Progress) -> Option<Estimate> {
 /// time that is left for work must rise, but that could be cache misses. So must the hand-offs or the lock calls, but
 /// those could be smaller batches.
 fn of_spinning(spinning: &Progress, (other, baseline): (Candidate, &Progress)) -> Estimate {
-    let hand_offs =
-        spinning.rate(spinning.spin_wins + spinning.sleeps) / baseline.rate(baseline.sleeps.max(1.0));
+    // Spinning does not cause more sleeps, so a rise in them comes from the load and is no gain.
+    let sleeps_before = baseline.rate(baseline.sleeps.max(1.0));
+    let sleeps = spinning.rate(spinning.sleeps).min(sleeps_before);
+    let hand_offs = (spinning.rate(spinning.spin_wins) + sleeps) / sleeps_before;
     let by_hand_offs = (baseline.rate(baseline.sleeps) >= MIN_HAND_OFF_RATE)
         .then(|| Estimate::around(hand_offs.max(1e-3), 1.0));
     let by_locks = by_lock_counts(spinning, baseline);

@@ -208,6 +208,17 @@ fn a_remedy_that_fades_gives_way_to_the_one_that_it_replaced() {
     assert_eq!([19.0, 20.2].map(|seconds| kept_after(Goal::Throughput, seconds, fading)), [SPIN, GATHER]);
 }
 
+/// A server sleeps in `epoll_wait`, where nothing spins, and its load happens to be higher during the trials.
+#[test]
+fn spinning_does_not_win_by_a_rise_in_the_load() {
+    let kept = kept_after(Goal::Latency, 1.0, |candidate, _| match candidate {
+        SPIN => [0.6, 30e3, 0.0, 0.0, 0.0],
+        GATHER => [0.1, 8e3, 0.0, 0.0, 0.0],
+        _ => [0.4, 20e3, 0.0, 0.0, 0.0],
+    });
+    assert_eq!(kept, Candidate::NONE);
+}
+
 /// The program is busy in the kernel on both CPUs, so its CPU time speaks against gathering.
 #[test]
 fn page_faults_show_the_progress_of_a_program_that_allocates() {

@@ -149,10 +149,12 @@ impl Sensors {
         let mut list: Vec<Box<dyn Sensor>> =
             vec![Box::new(scheduler::SchedulerStats::new(pid)), Box::new(page_faults::PageFaults::new(pid))];
         list.extend(page.map(|page| Box::new(lock_counts::LockCounts::new(page.clone(), pid)) as _));
-        list.push(match user_count {
-            Some(count) => Box::new(count.sensor()),
-            None => Box::new(samples::Samples::new()),
-        });
+        match user_count {
+            Some(count) => list.push(Box::new(count.sensor())),
+            // Samples interrupt the program, and this goal's remedies are judged without them.
+            None if goal == Goal::Latency => {}
+            None => list.push(Box::new(samples::Samples::new())),
+        }
         if goal == Goal::Efficiency {
             list.extend(energy::Energy::open(energy::POWERCAP.as_ref()).map(|energy| Box::new(energy) as _));
         }
