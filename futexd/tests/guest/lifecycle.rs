@@ -35,12 +35,16 @@ fn a_kill_ends_the_command_but_not_a_process_that_was_attached_to() {
     kill(parent);
     assert_eq!(output.read(&mut [0]).unwrap(), 0);
 
-    let mut command = workload("producer-consumer --threads 8 --operations 150000");
-    let mut running = command.stdout(Stdio::piped()).spawn().unwrap();
+    // The workload is repeated until SIGTERM, so that it outlasts the scheduler however fast the machine is.
+    let script = r#"trap 'exit 0' TERM; for _ in $(seq 300); do "$@" || exit 1; done; exit 2"#;
+    let once = workload("producer-consumer --threads 8 --operations 150000");
+    let mut command = Command::new("sh");
+    command.args(["-c", script, "sh"]).arg(once.get_program()).args(once.get_args());
+    let running = command.stdout(Stdio::piped()).spawn().unwrap();
     kill(futexd(&format!("run --policy migrate --pid {}", running.id())).spawn().unwrap());
-    assert_eq!(running.try_wait().unwrap(), None, "the workload must outlast the scheduler");
-    let output = text(&running.wait_with_output().unwrap().stdout);
-    assert!(output.starts_with("result ok"), "{output}");
+    signal(&running, Signal::SIGTERM);
+    let output = running.wait_with_output().unwrap();
+    assert!(output.status.success() && text(&output.stdout).starts_with("result ok"), "{output:?}");
 }
 
 fn a_second_run_says_why_it_cannot_start() {
