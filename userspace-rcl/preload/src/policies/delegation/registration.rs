@@ -64,6 +64,8 @@ fn register(thread: &Thread) -> bool {
     };
     // SAFETY: the ID makes this client ours, and the thread does not use it yet.
     unsafe { *client.id.get() = Some(id) };
+    // In the child of a fork, the ID's last owner may have been in the middle of a delegation.
+    client.is_delegating.store(false, Relaxed);
     client.deferred_signals.clear();
     let altstack = kernel::altstack();
     thread.altstack.set((altstack.ss_sp.addr(), altstack.ss_size));
