@@ -54,10 +54,15 @@ pub fn refuses(command: &mut Command, status: i32, words: &str) {
 
 /// Polls `done` until it returns true. After [`PATIENCE`] it panics, and names `what` it waited for.
 #[track_caller]
-pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
+pub fn wait_until(what: &str, done: impl FnMut() -> bool) {
+    wait_up_to(PATIENCE, what, done);
+}
+
+/// The same as [`wait_until`], with a time limit of the caller's own.
+pub fn wait_up_to(limit: Duration, what: &str, mut done: impl FnMut() -> bool) {
     let started = Instant::now();
     while !done() {
-        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(started.elapsed() < limit, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(5));
     }
 }

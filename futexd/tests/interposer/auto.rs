@@ -27,15 +27,20 @@ pub mod in_guest {
         let (readings, stop) = (dir.path().join("readings"), dir.path().join("stop"));
         let options = format!("--readings {}", readings.display());
         let run =
-            Run::with_limit(400, &options, &[&policies, &"contention_until_stopped"]).env("STOP", &stop);
+            Run::with_limit(700, &options, &[&policies, &"contention_until_stopped"]).env("STOP", &stop);
         let run = std::thread::spawn(|| run.succeeds().1);
-        // When a candidate gets its trial depends on what the earlier ones have cost, and so on speed.
+        // When a candidate gets its trial depends on what the earlier ones have cost, and so on speed. Under
+        // emulation a reading is so costly that the tuner pauses for seconds after each.
         for candidate in ["batch-cpu", "spin", "rcl", "wake"] {
-            wait_until(&format!("{candidate} has been tried, and something else after it"), || {
-                let text = std::fs::read_to_string(&readings).unwrap_or_default();
-                let mut names = text.lines().filter_map(|line| line.split(' ').nth(1));
-                names.any(|name| name == candidate) && names.any(|name| name != candidate)
-            });
+            wait_up_to(
+                4 * PATIENCE,
+                &format!("{candidate} has been tried, and something else after it"),
+                || {
+                    let text = std::fs::read_to_string(&readings).unwrap_or_default();
+                    let mut names = text.lines().filter_map(|line| line.split(' ').nth(1));
+                    names.any(|name| name == candidate) && names.any(|name| name != candidate)
+                },
+            );
         }
         std::fs::write(stop, "").unwrap();
         let stats = run.join().unwrap();

@@ -5,6 +5,7 @@ mod common;
 
 mod auto;
 mod cases;
+mod glibc;
 mod launch;
 mod policies;
 mod real;

@@ -5,9 +5,9 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use futexd_link::{LINK_VAR, Link, LockPolicy, SETTINGS_VAR, WaitPolicy};
-use futexd_vm::kernel::Archive;
 
 use crate::common::*;
+use crate::glibc;
 use crate::run::{Run, limited, number, preload_path, program};
 
 crate::tests![
@@ -80,13 +80,11 @@ fn soak(waits: &Path) {
     assert!(link.page.total(futexd_link::Event::Spun) > 100);
 }
 
-/// Debian 12's point releases have the condition variable of glibc 2.41, and its security archive still has the earlier one.
+/// Every Debian release now has the condition variable of glibc 2.41, so the earlier one has to be built.
 fn the_same_holds_on_other_glibcs() {
-    let layouts = ["bookworm-security", "trixie"].map(|suite| {
-        let work = tempfile::tempdir().unwrap();
-        let files = Archive::open_suites(work.path(), &[suite]).unwrap().unpack(&["libc6"]).unwrap();
-        let folders = ["lib", "usr/lib"].map(|dir| files.join(dir).join("x86_64-linux-gnu"));
-        let libraries = folders.iter().find(|dir| dir.join("libc.so.6").exists()).unwrap().display();
+    let work = tempfile::tempdir().unwrap();
+    let layouts = [glibc::upstream_2_36(), glibc::debian_2_41(work.path())].map(|folder| {
+        let libraries = folder.display();
         let flags = format!(
             "-Wl,-rpath,{libraries},--dynamic-linker,{libraries}/ld-linux-x86-64.so.2,--disable-new-dtags"
         );
@@ -95,7 +93,7 @@ fn the_same_holds_on_other_glibcs() {
         soak(&waits);
         text(&succeeds(&mut limited(60, &[&waits, &"the_offset_of_a_condition_variables_flags"])).stdout)
     });
-    assert_eq!(layouts, ["36\n", "28\n"], "these suites no longer have one variant each; name others");
+    assert_eq!(layouts, ["36\n", "28\n"], "these two do not have one variant each");
 }
 
 fn spinning_is_refused_with_one_cpu() {

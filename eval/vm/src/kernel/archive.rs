@@ -29,14 +29,7 @@ impl Archive {
     pub fn open_suites(work: &Path, suites: &[&str]) -> Result<Self> {
         ensure!(Path::new(KEYRING).exists(), "{KEYRING} is missing; install debian-archive-keyring");
         let mirror = mirror()?;
-        let source = |suite: &&str| {
-            // Security updates have an archive of their own, beside the main one.
-            let archive = if suite.ends_with("-security") { "-security" } else { "" };
-            format!(
-                "deb [arch=amd64 signed-by={KEYRING}] {}{archive} {suite} main\n",
-                mirror.trim_end_matches('/')
-            )
-        };
+        let source = |suite: &&str| format!("deb [arch=amd64 signed-by={KEYRING}] {mirror} {suite} main\n");
         let sources: String = suites.iter().map(source).collect();
         fs::write(work.join("sources.list"), sources)?;
         fs::create_dir_all(work.join("lists/partial"))?;
@@ -59,6 +52,16 @@ impl Archive {
             tool::run(Command::new("dpkg-deb").arg("-x").arg(deb?.path()).arg(&files))?;
         }
         Ok(files)
+    }
+
+    /// Downloads source package `name`, and returns the folder with its archives. Its lists replace the binary ones.
+    pub fn download_source(self, name: &str) -> Result<PathBuf> {
+        let (list, folder) = (self.work.join("sources.list"), self.work.join("source"));
+        fs::write(&list, fs::read_to_string(&list)?.replace("deb [", "deb-src ["))?;
+        fs::create_dir(&folder)?;
+        tool::run(self.apt("apt-get").args(["update", "--error-on=any"]))?;
+        tool::run(self.apt("apt-get").args(["source", "--download-only", name]).current_dir(&folder))?;
+        Ok(folder)
     }
 
     fn apt(&self, program: &str) -> Command {
