@@ -17,7 +17,11 @@ impl Controller {
         // A clear winner needs no confirming before a remedy is tried that could save what it has left.
         let may_be_beaten = self.speed >= CLEAR_WIN && still_switches(&self.steady);
         let may_explore = may_be_beaten || !self.schedule.is_confirming();
-        self.check_of_kept(has_fallen).or_else(|| self.affordable(offers).filter(|_| may_explore))
+        let (check, other) =
+            (self.check_of_kept(has_fallen), self.affordable(offers).filter(|_| may_explore));
+        // If readings are seconds apart, a check is due at each. So two checks in a row let another remedy go between them.
+        let is_repeat = check == Some(Candidate::NONE) && self.last_tried == Candidate::NONE && !has_fallen;
+        if is_repeat { other.or(check) } else { check.or(other) }
     }
 
     /// The candidate that the kept remedy has to prove itself against now. Such a trial needs no budget.

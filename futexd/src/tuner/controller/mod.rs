@@ -69,6 +69,8 @@ pub struct Controller {
     speed: f64,
     /// How many trials of leaving the process alone have been lost since the last that was won.
     checks_passed: u32,
+    /// The challenger of the latest trial.
+    last_tried: Candidate,
     /// The latest progress under the kept candidate.
     steady: Progress,
     /// The latest progress without a remedy in this phase, while a remedy is kept.
@@ -97,6 +99,7 @@ impl Controller {
             kept: Candidate::NONE,
             speed: 1.0,
             checks_passed: 0,
+            last_tried: Candidate::NONE,
             steady: Progress::default(),
             alone: None,
             runner_up: None,
@@ -234,6 +237,7 @@ impl Controller {
             self.schedule.postpone_runner_up();
         }
         self.records.entry(candidate).or_default().trials += 1;
+        self.last_tried = candidate;
         self.earlier.expire(self.schedule.now);
         self.needs_detail |= self.kept == Candidate::NONE && !can_judge_without_samples(&self.steady);
         let is_detailed = self.steady.count.is_some() || self.needs_detail && self.steady.can_sample;

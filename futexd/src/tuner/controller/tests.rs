@@ -165,11 +165,22 @@ fn a_spin_loop_that_fills_the_cpu_is_not_progress() {
 
 /// Replays synthetic readings of 3 ms, which `progress` makes from the candidate and the time, and returns what is kept.
 fn kept_after(goal: Goal, seconds: f64, progress: impl Fn(Candidate, f64) -> [f64; 5]) -> Candidate {
+    kept_with_readings_of(TRIAL_INTERVAL, goal, seconds, progress)
+}
+
+/// The same with readings that last `interval` outside trials.
+fn kept_with_readings_of(
+    interval: f64,
+    goal: Goal,
+    seconds: f64,
+    progress: impl Fn(Candidate, f64) -> [f64; 5],
+) -> Candidate {
     let mut controller = Controller::new(Budget::default(), goal);
     while controller.schedule.now < seconds || controller.is_comparing() {
+        let seconds = if controller.is_comparing() { TRIAL_INTERVAL } else { interval };
         let [cpu, sleeps, spin_time, spin_wins, faults] =
-            progress(controller.wanted(), controller.schedule.now).map(|rate| rate * TRIAL_INTERVAL);
-        let (seconds, wake_time) = (TRIAL_INTERVAL, sleeps * 12e-6);
+            progress(controller.wanted(), controller.schedule.now).map(|rate| rate * seconds);
+        let wake_time = sleeps * 12e-6;
         let reading = Progress {
             seconds,
             cpu,
@@ -200,6 +211,14 @@ fn spinning_replaces_gathering_only_where_it_gains_enough_for_the_goal() {
     let kept = |goal, spin_gain| kept_after(goal, 1.0, |candidate, _| hand_off(candidate, spin_gain));
     assert_eq!([kept(Goal::Throughput, 0.8), kept(Goal::Throughput, 1.5)], [GATHER, SPIN]);
     assert_eq!([kept(Goal::Efficiency, 1.5), kept(Goal::Efficiency, 3.0)], [GATHER, SPIN]);
+}
+
+#[test]
+fn checks_do_not_crowd_out_other_remedies_when_readings_are_far_apart() {
+    assert_eq!(
+        kept_with_readings_of(2.0, Goal::Throughput, 30.0, |candidate, _| hand_off(candidate, 1.5)),
+        SPIN
+    );
 }
 
 #[test]
