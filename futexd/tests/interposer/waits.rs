@@ -80,7 +80,7 @@ fn soak(waits: &Path) {
     assert!(link.page.total(futexd_link::Event::Spun) > 100);
 }
 
-/// Every Debian release now has the condition variable of glibc 2.41, so the earlier one has to be built.
+/// Debian 12 and 13 both have the condition variable of glibc 2.41, so the earlier one has to be built.
 fn the_same_holds_on_other_glibcs() {
     let work = tempfile::tempdir().unwrap();
     let layouts = [glibc::upstream_2_36(), glibc::debian_2_41(work.path())].map(|folder| {
