@@ -7,6 +7,7 @@ use futexd_bpf_build::Toolchain;
 
 /// The symbols that the object keeps: the programs, maps and globals in `bpf/`, and those of aya-log.
 const EXPORTS: &str = "function_enter function_exit syscall_enter syscall_exit switching waking blocked \
+                       sampling forking traced CPU_TIMES PYTHON_THREADS \
                        LOCKS TASKS SAMPLES TOTALS CONFIG LLCS LIMITS LICENSE AYA_LOGS AYA_LOG_LEVEL";
 
 fn build(toolchain: &Toolchain) -> Result<()> {

@@ -2,14 +2,15 @@
 //! wait never does.
 
 use std::collections::HashMap;
-use std::rc::Rc;
 
 use futexd_probe_abi::{Image, Key, Sample};
 use futexd_text::Text;
 
-use crate::futex_table::{self, FutexTable, NamedStack, WeightedStack};
-use crate::memory;
+use crate::futex_table::FutexTable;
+use crate::memory::Memory;
+use crate::named_stacks::{NamedStack, Replacements};
 use crate::profile::{Kind, Thread};
+use crate::samples::{self, WeightedStack};
 use crate::stacks::Collector;
 
 /// The stack of a wait younger than this is not unwound, because the wait may end while the stack is being
@@ -25,7 +26,7 @@ struct Wait {
     from: u64,
     /// How long the wait had lasted at the last scan, in nanoseconds.
     age: u64,
-    stack: Option<Rc<NamedStack>>,
+    stack: Option<WeightedStack>,
 }
 
 /// The threads that were blocked at the last scan.
@@ -70,7 +71,7 @@ impl BlockedThreads {
             entry.preexisting_ns += wait.age;
             wait.weighted_stack()
                 .into_iter()
-                .for_each(|weighted| futex_table::add_stack(&mut entry.waiters, weighted));
+                .for_each(|weighted| samples::add_stack(&mut entry.waiters, weighted));
         }
 
         table.entries.values_mut().for_each(|entry| entry.blocked = None);
@@ -81,9 +82,9 @@ impl BlockedThreads {
             blocked.longest = blocked.longest.max(wait.age);
             wait.weighted_stack()
                 .into_iter()
-                .for_each(|weighted| futex_table::add_stack(&mut blocked.waiters, weighted));
+                .for_each(|weighted| samples::add_stack(&mut blocked.waiters, weighted));
             let name = Text::from_c_bytes(&wait.sample.comm);
-            futex_table::add_thread(
+            samples::add_thread(
                 &mut blocked.threads,
                 Thread { tid: wait.sample.tid, name, wait_ns: wait.age, caused_ns: 0 },
             );
@@ -91,21 +92,28 @@ impl BlockedThreads {
         self.find_owners(table);
     }
 
+    pub fn rename(&mut self, replacements: &Replacements) {
+        let stacks = self.waits.values_mut().filter_map(|wait| wait.stack.as_mut());
+        stacks.for_each(|weighted| replacements.apply(&mut weighted.stack));
+    }
+
     /// Reads the owner of each glibc mutex that has a long wait, and follows the chain of owners to find
     /// deadlocks.
     fn find_owners(&self, table: &mut FutexTable) {
         let is_glibc_mutex = |stack: &NamedStack| {
-            stack.class.kind == Kind::Mutex && stack.is_in_pthreads() && !stack.class.per_thread
+            stack.class.kind == Kind::Mutex
+                && stack.is_in_pthreads()
+                && !stack.class.per_thread
+                && !stack.frames[0].is_in_musl()
         };
         let by_own_id: HashMap<(Image, u32), &Wait> =
             self.waits.values().map(|wait| ((wait.sample.image, wait.sample.own_tid), wait)).collect();
-        let stuck = self
-            .waits
-            .values()
-            .filter(|wait| wait.age >= DEADLOCK_NS && wait.stack.as_deref().is_some_and(is_glibc_mutex));
+        let stuck = self.waits.values().filter(|wait| {
+            wait.age >= DEADLOCK_NS && wait.stack.as_ref().is_some_and(|it| is_glibc_mutex(&it.stack))
+        });
         // This maps each lock to its owner's thread ID and, if the owner is blocked too, to the owner's wait.
         let owners: HashMap<Key, (u32, Option<&Wait>)> = (stuck.filter_map(|wait| {
-            let own_id = memory::mutex_owner(wait.sample.tid, wait.sample.key.address)?;
+            let own_id = Memory::of(&wait.sample).mutex_owner(wait.sample.key.address)?;
             let owner = by_own_id.get(&(wait.sample.image, own_id)).copied();
             // An ID from another PID namespace can be translated only if it is that of a blocked thread.
             let id = owner
@@ -120,7 +128,7 @@ impl BlockedThreads {
                 owners.get(key)?.1.filter(|wait| wait.age >= DEADLOCK_NS).map(|wait| wait.sample.key)
             };
             if let Some(blocked) = table.entries.get_mut(key).and_then(|entry| entry.blocked.as_mut()) {
-                blocked.owner = Some((*id, wait.and_then(|wait| wait.stack.clone())));
+                blocked.owner = Some((*id, wait.and_then(|wait| Some(wait.stack.clone()?.stack))));
                 blocked.deadlocked =
                     std::iter::successors(next(key), next).take(owners.len()).any(|further| further == *key);
             }
@@ -130,6 +138,6 @@ impl BlockedThreads {
 
 impl Wait {
     fn weighted_stack(&self) -> Option<WeightedStack> {
-        Some(WeightedStack { stack: self.stack.clone()?, time: self.age, cut_short: 0 })
+        Some(WeightedStack { time: self.age, ..self.stack.clone()? })
     }
 }

@@ -6,43 +6,26 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
 use futexd_probe_abi::{Image, Key, Sample, Stats};
-use futexd_syscall::Operation;
 use futexd_text::Text;
 
-use crate::classify::{self, Classification};
-use crate::profile::{Frame, Thread};
-use crate::stacks::{Address, FileOffset, FutexLocation, Symbol, SymbolCache, UnwoundSample};
+use crate::named_stacks::{NamedStack, NamedStacks, Replacements};
+use crate::profile::{Thread, Waker};
+use crate::samples::{self, ThreadSet, WeightedStack};
+use crate::stacks::{Location, ProcessInfo, UnwoundSample};
+use crate::stall_table::StallTable;
+use crate::symbols::{NewNames, Symbol, SymbolCache};
 
 /// The most futexes that are kept after their eviction from the kernel's table.
 const MAX_EVICTED: usize = 4096;
-/// The most stacks of each role, and the most threads, that are kept for one futex. When a list is full, the
-/// item with the least time is dropped.
-const MAX_STACKS: usize = 64;
-const MAX_THREADS: usize = 256;
+/// The most objects that are told apart at one address. Further ones count as the last.
+const MAX_OBJECTS: usize = 16;
 
-/// A call stack whose frames have names. Samples with equal stacks share one of these.
+/// An object that a futex belongs to. Another comes to the same address if one library is loaded in place of another.
 #[derive(Debug)]
-pub struct NamedStack {
-    pub frames: Vec<Frame>,
-    pub class: Classification,
-}
-
-impl NamedStack {
-    /// Returns whether the wait is inside one of the C library's primitives.
-    pub fn is_in_pthreads(&self) -> bool {
-        self.frames[..self.class.library_frames].iter().any(|frame| frame.function.contains("pthread_"))
-    }
-}
-
-/// A stack, with the time that its samples represent on one futex.
-#[derive(Debug, Clone)]
-pub struct WeightedStack {
-    pub stack: Rc<NamedStack>,
-    /// The time in waits that were woken or are still in progress. For a holder, it is the wait time that the
-    /// holder caused.
-    pub time: u64,
-    /// The time in waits that ended without a wake-up.
-    pub cut_short: u64,
+pub struct Object {
+    pub location: Location,
+    /// The static variable that contains the futex word, if there is one.
+    pub symbol: Option<Symbol>,
 }
 
 /// The threads that are blocked on a futex at the moment.
@@ -72,25 +55,21 @@ pub struct FutexEntry {
     pub blocked: Option<Box<BlockedWaiters>>,
     pub waiters: Vec<WeightedStack>,
     pub holders: Vec<WeightedStack>,
+    /// The threads that wait, and the pairs of a thread that wakes and the thread that it wakes.
     pub threads: Vec<Thread>,
-    /// The static variable that contains the futex word, if there is one.
-    pub symbol: Option<Symbol>,
-    /// The futex word's offset in a mapped file, if it is in shared memory.
-    pub shared: Option<FileOffset>,
-    /// Whether `symbol` and `shared` have been looked up.
-    is_located: bool,
+    pub wakers: Vec<Waker>,
+    pub objects: Vec<Object>,
 }
 
-/// The futexes that a session has seen.
-#[derive(Default)]
+/// The futexes and the stalls that a session has seen.
 pub struct FutexTable {
     pub entries: HashMap<Key, FutexEntry>,
-    /// The name of each process that has a futex in `entries`.
-    pub processes: HashMap<Image, Text>,
+    pub stalls: StallTable,
+    /// Each process that has a futex in `entries`, or a stall.
+    pub processes: HashMap<Image, ProcessInfo>,
     /// The number of wait calls on futexes that have been discarded to bound the memory.
     pub discarded_calls: u64,
-    named_stacks: HashMap<(Vec<Address>, Option<Operation>), Rc<NamedStack>>,
-    symbols: SymbolCache,
+    pub stacks: NamedStacks,
 }
 
 /// Returns the number of wait calls that `stats` has counted, however they ended.
@@ -107,11 +86,14 @@ pub fn add_stats(to: &mut Stats, from: &Stats, woken: f64, unwoken: f64) {
     macro_rules! add {
         ($fraction:expr; $($field:ident)*) => { $(to.$field += part(from.$field, $fraction);)* };
     }
-    add!(woken; waits wait_ns wakes cross_cpu cross_llc);
+    add!(woken; waits wait_ns wakes cross_cpu cross_llc delaying_wakes wake_up_ns cycle_ns call_ns);
     add!(unwoken; retries timeouts interrupts cut_short_ns);
     to.histogram.iter_mut().zip(from.histogram).for_each(|(sum, count)| *sum += part(count, woken));
     if woken > 0.0 {
         to.max_ns = to.max_ns.max(from.max_ns);
+        to.woken_at = to.woken_at.max(from.woken_at);
+        to.first_woken_at =
+            [to.first_woken_at, from.first_woken_at].into_iter().filter(|at| *at != 0).min().unwrap_or(0);
         to.peak_waiters = to.peak_waiters.max(from.peak_waiters);
         if from.hot_votes > to.hot_votes {
             (to.hot_cpu, to.hot_votes) = (from.hot_cpu, from.hot_votes);
@@ -119,39 +101,8 @@ pub fn add_stats(to: &mut Stats, from: &Stats, woken: f64, unwoken: f64) {
     }
 }
 
-/// Adds the times of `weighted` to the item with the same stack, or else appends it to the list.
-pub fn add_stack(stacks: &mut Vec<WeightedStack>, weighted: WeightedStack) {
-    if let Some(known) = stacks.iter_mut().find(|known| Rc::ptr_eq(&known.stack, &weighted.stack)) {
-        known.time += weighted.time;
-        known.cut_short += weighted.cut_short;
-    } else {
-        push_bounded(stacks, weighted, MAX_STACKS, |weighted| weighted.time + weighted.cut_short);
-    }
-}
-
-/// Adds the times of `thread` to the item with the same thread ID, or else appends it to the list.
-pub fn add_thread(threads: &mut Vec<Thread>, thread: Thread) {
-    if let Some(known) = threads.iter_mut().find(|known| known.tid == thread.tid) {
-        *known = Thread {
-            wait_ns: known.wait_ns + thread.wait_ns,
-            caused_ns: known.caused_ns + thread.caused_ns,
-            ..thread
-        };
-    } else {
-        push_bounded(threads, thread, MAX_THREADS, |thread| thread.wait_ns + thread.caused_ns);
-    }
-}
-
-/// Appends `item`. If the list already has `limit` items, `item` replaces the lightest, provided that it is
-/// heavier.
-fn push_bounded<T>(list: &mut Vec<T>, item: T, limit: usize, weight: fn(&T) -> u64) {
-    if list.len() < limit {
-        list.push(item);
-    } else if let Some(lightest) =
-        list.iter_mut().min_by_key(|known| weight(known)).filter(|lightest| weight(lightest) < weight(&item))
-    {
-        *lightest = item;
-    }
+fn variable(symbols: &mut SymbolCache, location: &Location) -> Option<Symbol> {
+    if let Location::Static(address) = location { symbols.variable(address) } else { None }
 }
 
 impl FutexEntry {
@@ -159,53 +110,79 @@ impl FutexEntry {
     pub fn stats(&self) -> impl Iterator<Item = &Stats> {
         self.live.iter().chain(&self.evicted).map(Box::as_ref)
     }
+
+    /// Returns the stacks of the threads that are blocked on the futex now.
+    pub fn blocked_stacks(&self) -> &[WeightedStack] {
+        self.blocked.as_ref().map_or(&[], |blocked| &blocked.waiters)
+    }
 }
 
 impl FutexTable {
+    pub fn new(symbols: SymbolCache) -> Self {
+        let (entries, stalls, processes) = Default::default();
+        Self { entries, stalls, processes, discarded_calls: 0, stacks: NamedStacks::new(symbols) }
+    }
+
     /// Records a stack sample.
     pub fn add_sample(&mut self, unwound: UnwoundSample) {
         let sample = unwound.sample;
-        let stack = self.resolve(unwound);
+        if [Sample::STALL, Sample::YIELD].contains(&sample.role) {
+            self.processes.insert(sample.image, unwound.process);
+            let stack = self.stacks.of(&sample, unwound.calls);
+            return self.stalls.add(&sample, stack, || variable(&mut self.stacks.symbols, &unwound.location));
+        }
+        let weighted = self.resolve(unwound);
         let entry = self.entries.entry(sample.key).or_default();
-        let only = |role: u32| if sample.role == role { sample.time } else { 0 };
-        let (waited, caused) = (only(Sample::WAITER), only(Sample::HOLDER));
-        let stacks = if sample.role == Sample::HOLDER { &mut entry.holders } else { &mut entry.waiters };
-        add_stack(stacks, WeightedStack { stack, time: waited + caused, cut_short: only(Sample::CUT_SHORT) });
-        add_thread(
-            &mut entry.threads,
-            Thread {
-                tid: sample.tid,
-                name: Text::from_c_bytes(&sample.comm),
-                wait_ns: waited,
-                caused_ns: caused,
-            },
-        );
+        let (tid, name, time) = (sample.tid, Text::from_c_bytes(&sample.comm), sample.time);
+        if sample.role == Sample::HOLDER {
+            samples::add_stack(
+                &mut entry.holders,
+                WeightedStack { time, waiters: ThreadSet::of(sample.wakee), ..weighted },
+            );
+            let (wakee_tid, wakee_name) = (sample.wakee, Text::from_c_bytes(&sample.wakee_comm));
+            samples::add_waker(&mut entry.wakers, Waker { tid, name, wakee_tid, wakee_name, wait_ns: time });
+        } else {
+            let only = |role: u32| if sample.role == role { time } else { 0 };
+            let (time, cut_short) = (only(Sample::WAITER), only(Sample::CUT_SHORT));
+            samples::add_stack(&mut entry.waiters, WeightedStack { time, cut_short, ..weighted });
+            samples::add_thread(&mut entry.threads, Thread { tid, name, wait_ns: time, caused_ns: 0 });
+        }
     }
 
-    /// Names and classifies a sample's stack. If the futex is new, this also looks up its symbol or its place
-    /// in shared memory.
-    pub fn resolve(&mut self, unwound: UnwoundSample) -> Rc<NamedStack> {
-        let UnwoundSample { sample, calls, place, process } = unwound;
-        let entry = self.entries.entry(sample.key).or_default();
-        if sample.image == sample.key.image && !std::mem::replace(&mut entry.is_located, true) {
+    /// Names and classifies the stack of a sample of a futex call, and returns it without a time. If the futex is new,
+    /// this also looks up its symbol or its place in shared memory.
+    pub fn resolve(&mut self, unwound: UnwoundSample) -> WeightedStack {
+        let UnwoundSample { sample, calls, location, process } = unwound;
+        let objects = &mut self.entries.entry(sample.key).or_default().objects;
+        let mut object = objects.len().saturating_sub(1);
+        // A holder in another process has the futex at another address.
+        if sample.image == sample.key.image {
             self.processes.insert(sample.image, process);
-            match place {
-                FutexLocation::Private => {}
-                FutexLocation::Static(address) => entry.symbol = self.symbols.variable(&address),
-                FutexLocation::Shared(offset) => entry.shared = Some(offset),
+            if let Some(known) = objects.iter().position(|known| known.location == location) {
+                object = known;
+            } else if objects.len() < MAX_OBJECTS {
+                object = objects.len();
+                objects.reserve_exact(1);
+                objects.push(Object { symbol: variable(&mut self.stacks.symbols, &location), location });
             }
         }
+        let stack = self.stacks.of(&sample, calls);
+        WeightedStack { stack, time: 0, cut_short: 0, waiters: ThreadSet::of(sample.tid), object }
+    }
 
-        // The expected value is reduced to what `classify` tells apart. A counter or a thread's ID would
-        // otherwise make every stack a new one.
-        let value = if sample.value >> 31 == 0 { sample.value.min(3) } else { 1 << 31 };
-        let operation = Some(Operation { code: sample.operation, value })
-            .filter(|call| call.code != u32::MAX && sample.role != Sample::HOLDER);
-        let stack = self.named_stacks.entry((calls, operation)).or_insert_with_key(|(calls, _)| {
-            let frames: Vec<Frame> = calls.iter().flat_map(|call| self.symbols.frames(call)).collect();
-            Rc::new(NamedStack { class: classify::classify(&frames, operation), frames })
-        });
-        stack.clone()
+    /// Gives the stacks and the variables the names that are `new`, and returns the stacks that were replaced.
+    pub fn rename(&mut self, new: NewNames) -> Replacements {
+        let replacements = self.stacks.rename(new);
+        self.stalls.rename(&replacements);
+        for entry in self.entries.values_mut() {
+            let blocked = entry.blocked.iter_mut().flat_map(|blocked| &mut blocked.waiters);
+            let stacks = entry.waiters.iter_mut().chain(&mut entry.holders).chain(blocked);
+            stacks.for_each(|weighted| replacements.apply(&mut weighted.stack));
+            for object in entry.objects.iter_mut().filter(|_| new.in_debug_files) {
+                object.symbol = variable(&mut self.stacks.symbols, &object.location);
+            }
+        }
+        replacements
     }
 
     /// Records that a futex has left the kernel's table with these counts.
@@ -240,8 +217,10 @@ impl FutexTable {
                     self.entries.remove(key).map_or(0, |entry| entry.stats().map(wait_calls).sum());
             }
         }
-        let images: HashSet<Image> = self.entries.keys().map(|key| key.image).collect();
+        self.stalls.prune();
+        let images: HashSet<Image> =
+            self.entries.keys().chain(self.stalls.keys()).map(|key| key.image).collect();
         self.processes.retain(|image, _| images.contains(image));
-        self.named_stacks.retain(|_, stack| Rc::strong_count(stack) > 1);
+        self.stacks.prune();
     }
 }

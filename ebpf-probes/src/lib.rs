@@ -3,10 +3,11 @@
 //! A [`Session`] attaches the probes and turns what they see into a [`Profile`](profile::Profile):
 //!
 //! 1. `kernel` reads the counts that the probes add up, and `blocked` follows the threads that still wait.
-//! 2. `stacks` unwinds their stack samples while the process still exists, and names the frames.
-//! 3. `futex_table` keeps both for each futex, in bounded memory.
-//! 4. `classify` tells from a stack what kind of object the futex belongs to, and `assemble` groups
-//!    futexes into locks.
+//! 2. `stacks` unwinds their stack samples while the process still exists, and `runtimes` adds the frames of
+//!    interpreters. `symbols` names the frames.
+//! 3. `futex_table` keeps counts and stacks for each futex, and `stall_table` the CPU samples, in bounded memory.
+//! 4. `classify` tells from a stack what kind of object the futex belongs to. `assemble` groups futexes into locks,
+//!    and ranks them. `advice` says what to do.
 
 mod advice;
 mod assemble;
@@ -16,10 +17,16 @@ mod compat;
 mod futex_table;
 mod kernel;
 mod memory;
+mod named_stacks;
 pub mod profile;
 pub mod recording;
+mod runtimes;
+mod samples;
 mod session;
 mod stacks;
+mod stall_table;
+mod symbols;
+mod untrusted;
 mod wait_rate;
 
 use std::path::PathBuf;
@@ -27,7 +34,7 @@ use std::path::PathBuf;
 #[doc(hidden)]
 pub use compat::*;
 pub use session::Session;
-pub use stacks::SymbolResolver;
+pub use symbols::SymbolResolver;
 pub use wait_rate::WaitRateProbe;
 
 /// The set of processes whose waits are traced. futexd's own waits never are.

@@ -1,6 +1,7 @@
 //! Reads and writes recordings. A recording is one JSON document with a [`Profile`] in it. Its frames are
 //! named already, so it opens on any machine.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
@@ -10,7 +11,8 @@ use futexd_text::Text;
 use serde::{Deserialize, Serialize};
 
 use crate::advice;
-use crate::profile::Profile;
+use crate::assemble::Activity;
+use crate::profile::{Pattern, Profile};
 
 const FORMAT: &str = "futexd-recording";
 const VERSION: u64 = 1;
@@ -20,6 +22,8 @@ const MAX_BYTES: u64 = 256 << 20;
 const MAX_VALUES: usize = 16_000_000;
 /// This many bytes are read first, which is enough to reject most files that are not recordings.
 const HEAD_BYTES: u64 = 256;
+/// A field that every row has, except in a recording of the first release.
+const GAIN_FIELD: &[u8] = b"\"gain_ns\"";
 
 #[derive(Serialize, Deserialize)]
 struct Document<P> {
@@ -72,8 +76,28 @@ pub fn decode(mut file: impl Read) -> Result<Profile> {
         "it has format version {version}, and this futexd reads {VERSION}; upgrade futexd"
     );
     let mut profile: Profile = parse(json)?.profile;
+    if !json.windows(GAIN_FIELD.len()).any(|window| window == GAIN_FIELD) {
+        add_gains(&mut profile);
+    }
     advice::advise(&mut profile);
     Ok(profile)
+}
+
+/// Fills in the fields that the first release did not record, as far as its wait times allow.
+fn add_gains(profile: &mut Profile) {
+    let mut asleep: HashMap<u32, u64> = HashMap::new();
+    for lock in &profile.locks {
+        let time = asleep.entry(lock.pid).or_default();
+        *time = time.saturating_add(lock.wait_ns);
+    }
+    for lock in &mut profile.locks {
+        let activity =
+            Activity { duration_ns: profile.duration_ns, running_ns: 0, asleep_ns: asleep[&lock.pid] };
+        (lock.gain_ns, lock.site) = (activity.gain_ns(lock.wait_ns), lock.find_site());
+    }
+    for lock in &mut profile.idle {
+        (lock.pattern, lock.site) = (Pattern::Idle, lock.find_site());
+    }
 }
 
 fn parse<'a, P: Deserialize<'a>>(json: &'a [u8]) -> Result<Document<P>> {

@@ -20,7 +20,7 @@ impl WaitRateProbe {
     /// Attaches the probes to context switches. That slows no system call and, unlike attaching trampolines,
     /// does not wait for a kernel grace period, which can last for seconds on a busy machine.
     pub fn start() -> Result<Self> {
-        let (probes, _) = Probes::attach(Scope::All, Some(Hook::Scheduler), false)?;
+        let (probes, ..) = Probes::attach(Scope::All, Some(Hook::Scheduler), false)?;
         Ok(Self { probes, read_at: Instant::now() })
     }
 

@@ -103,7 +103,7 @@ pub fn processes(root: &Path) -> BTreeSet<u32> {
 }
 
 /// The folder `root` and all folders below it.
-fn tree(root: &Path) -> impl Iterator<Item = PathBuf> {
+pub fn tree(root: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     let mut pending = vec![root.to_owned()];
     std::iter::from_fn(move || {
         let dir = pending.pop()?;

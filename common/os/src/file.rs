@@ -49,6 +49,19 @@ impl Unopened {
     }
 }
 
+/// Looks `path` up as a process whose root folder is `root` would. No link leads out of that folder.
+pub fn find_in_root(root: &File, path: &Path) -> Option<File> {
+    use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
+    openat2(root, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::IN_ROOT)
+        .ok()
+        .map(File::from)
+}
+
+/// Opens `path` below `root` for reading, as [`find_in_root`] finds it, if it is a regular file.
+pub fn open_in_root(root: &File, path: &Path) -> Option<File> {
+    Unopened(find_in_root(root, path)?).open_regular(false).ok()
+}
+
 /// Opens `path` for reading, if it is a regular file.
 pub fn open_regular(path: &Path) -> Option<File> {
     Unopened::find(path).and_then(|file| file.open_regular(false)).ok()

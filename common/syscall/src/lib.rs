@@ -113,6 +113,18 @@ impl Registers {
         matches!((self.number as u32, self.compat), (60 | 231, false) | (1 | 252, true))
     }
 
+    /// Whether the call is `sched_yield`.
+    #[inline(always)]
+    pub fn yields(&self) -> bool {
+        matches!((self.number as u32, self.compat), (24, false) | (158, true))
+    }
+
+    /// Whether the task is in a system call, and did not enter the kernel by an interrupt or a fault.
+    #[inline(always)]
+    pub fn is_in_call(&self) -> bool {
+        self.number as i64 >= 0
+    }
+
     /// Whether the call is `futex_waitv`, whose address is that of a list.
     #[inline(always)]
     pub fn waits_on_list(&self) -> bool {

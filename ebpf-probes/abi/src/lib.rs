@@ -3,15 +3,23 @@
 
 #![cfg_attr(not(test), no_std)]
 
-pub mod histogram;
-pub mod sampling;
-
 /// The number of futexes that the kernel's table can hold. The loader evicts the least busy ones.
 pub const MAX_LOCKS: u32 = 20_480;
 /// The size in bytes of the ring buffer that carries samples to the loader.
 pub const RING_BYTES: u32 = 8 << 20;
 /// The most bytes of a thread's stack that one sample copies.
 pub const STACK_BYTES: usize = 32 << 10;
+/// The most bytes of a thread's stack that a short sample copies, which is enough for the threading library and
+/// its caller.
+pub const SHORT_STACK_BYTES: usize = 1 << 10;
+/// The most frame records that one sample follows.
+pub const MAX_FRAME_RECORDS: usize = 48;
+/// The number of bytes of machine code that a sample has, which is more than the longest instruction.
+pub const CODE_BYTES: usize = 16;
+/// The time between two samples of a CPU. It is no multiple of a usual timer's period.
+pub const CPU_SAMPLE_NS: u64 = 2_004_001;
+/// The number of processes whose CPU time the probes keep. Those that ran longest ago are dropped first.
+pub const MAX_PROCESSES: u32 = 4096;
 /// The number of CPUs whose last-level cache the probes can look up. It is a power of two, so that a mask
 /// bounds an index.
 pub const MAX_CPUS: usize = 4096;
@@ -25,6 +33,11 @@ macro_rules! shared_structs {
         $item
     )*};
 }
+
+pub mod chain;
+pub mod histogram;
+pub mod python;
+pub mod sampling;
 
 shared_structs! {
     /// The settings that the loader writes into the probes before it loads them.
@@ -54,6 +67,7 @@ shared_structs! {
         pub task_signal: u32,
         pub task_pending: u32,
         pub task_blocked: u32,
+        pub task_fsbase: u32,
         pub signal_shared_pending: u32,
         pub mm_start_stack: u32,
         pub pid_level: u32,
@@ -64,6 +78,7 @@ shared_structs! {
         pub cgroup_parent: u32,
         pub cgroup_kn: u32,
         pub kernfs_node_id: u32,
+        pub padding: u32,
     }
 
     /// A process image, which is one program running in one process. `exec` starts a new image.
@@ -110,6 +125,16 @@ shared_structs! {
         pub cross_cpu: u64,
         /// The number of `wakes` after which the wakee ran under another last-level cache than its waker.
         pub cross_llc: u64,
+        /// The number of `wakes` that work was waiting for; see [`chain`].
+        pub delaying_wakes: u64,
+        /// The total time from those `wakes` until the wakee ran.
+        pub wake_up_ns: u64,
+        /// The part of `wake_up_ns` in which threads were waiting for each other in a cycle.
+        pub cycle_ns: u64,
+        /// The CPU time in the kernel of the calls on this futex, by CPU samples.
+        pub call_ns: u64,
+        /// The time at which a waiter was first woken.
+        pub first_woken_at: u64,
         /// The CPU that most wakes come from, by Boyer and Moore's majority vote.
         pub hot_cpu: u64,
         /// The lead of `hot_cpu` in the majority vote.
@@ -133,11 +158,12 @@ shared_structs! {
         pub dropped_samples: u64,
         /// The number of system calls, other than futex calls, that ran the tracepoint hook.
         pub other_calls: u64,
+        /// The CPU time of the stall samples that the rate limit has held back since the last one was sent.
+        pub unsent_stall_ns: u64,
     }
 
-    /// A snapshot of a thread in a futex call. In the ring buffer, a [`WAITER`](Sample::WAITER), a
-    /// [`CUT_SHORT`](Sample::CUT_SHORT) or a [`HOLDER`](Sample::HOLDER) is followed by a copy of the thread's
-    /// stack.
+    /// A snapshot of a thread. In the ring buffer it stands alone, or is followed by [`SHORT_STACK_BYTES`] of the
+    /// thread's stack, or by a [`Context`] and [`STACK_BYTES`] of the stack.
     pub struct Sample {
         /// The futex that the thread waits on or wakes.
         pub key: Key,
@@ -151,9 +177,21 @@ shared_structs! {
         pub comm: [u8; 16],
         /// The reason for the sample, which is one of this type's constants, such as [`Sample::WAITER`].
         pub role: u32,
-        /// The number of stack bytes that were copied, from the start of the 4 KiB page that `sp` is in.
+        /// The number of stack bytes that were copied.
         pub stack_len: u32,
-        /// The wait time that the sample represents. For [`BLOCKED`](Sample::BLOCKED) it is the time at which
+        /// The address of the first byte that was copied.
+        pub stack_base: u64,
+        /// The time at which the sample was taken.
+        pub taken_at: u64,
+        /// The CPU on which the sample was taken.
+        pub cpu: u32,
+        /// For a [`HOLDER`](Sample::HOLDER), the ID of the thread that it wakes.
+        pub wakee: u32,
+        /// The name of `wakee`, as a C string.
+        pub wakee_comm: [u8; 16],
+        /// The thread pointer, which is the base of the FS segment.
+        pub thread_pointer: u64,
+        /// The wait time or the CPU time that the sample represents. For [`BLOCKED`](Sample::BLOCKED) it is the time at which
         /// the wait began, or zero if that was before the probes were attached.
         pub time: u64,
         /// The operation of `futex(2)`, or `u32::MAX` in another system call.
@@ -166,6 +204,30 @@ shared_structs! {
         pub sp: u64,
         /// The frame pointer.
         pub bp: u64,
+    }
+
+    /// The two words that a frame pointer points at.
+    pub struct FrameRecord {
+        /// The frame pointer of the caller.
+        pub caller_bp: u64,
+        /// The address that the function returns to.
+        pub return_address: u64,
+    }
+
+    /// What a full sample has besides the copy of the stack.
+    pub struct Context {
+        /// The general registers, in the order of the kernel's `pt_regs`, from `r15` to `rdi`.
+        pub registers: [u64; 15],
+        /// The machine code that ends at the instruction pointer.
+        pub code: [u8; CODE_BYTES],
+        /// The number of valid `frame_records`.
+        pub frame_record_count: u32,
+        /// The number of valid `python_frames`.
+        pub python_frame_count: u32,
+        /// The list of records that starts at the frame pointer. It may lead to another stack, as it does in Go.
+        pub frame_records: [FrameRecord; MAX_FRAME_RECORDS],
+        /// The thread's Python frames, with the innermost first.
+        pub python_frames: [python::Frame; python::MAX_FRAMES],
     }
 }
 
@@ -190,4 +252,8 @@ impl Sample {
     pub const HOLDER: u32 = 3;
     /// The thread is asleep in a wait.
     pub const BLOCKED: u32 = 4;
+    /// A CPU sample found the thread in user space, after what may be an atomic instruction or a `pause`.
+    pub const STALL: u32 = 5;
+    /// A CPU sample found the thread in `sched_yield`.
+    pub const YIELD: u32 = 6;
 }

@@ -8,34 +8,54 @@
 const RESOLUTION: u64 = 96;
 /// The least wait time between two samples, in nanoseconds.
 const MIN_STEP_NS: u64 = 20_000;
-/// Each of the two rate limits allows one sample in this many nanoseconds, on average.
-const REFILL_PERIOD_NS: u64 = 2_000_000;
-/// The number of samples that each rate limit allows in a burst.
-const BURST: u64 = 100;
+/// The limit on each of the two kinds of full samples of a futex call.
+const FULL_SAMPLES: Rate = Rate { period_ns: 2_000_000, burst: 100 };
+/// The limit on short samples, which give a new futex its kind and its name when there is no token for a full one.
+const SHORT_SAMPLES: Rate = Rate { period_ns: 200_000, burst: 2000 };
+/// The limit on the stacks of CPU samples.
+const STALL_SAMPLES: Rate = Rate { period_ns: 2_000_000, burst: 30 };
 /// A futex counts as established, rather than new, once it has had more events than this.
 const MAX_NEW_EVENTS: u64 = 2;
 
-/// The machine-wide rate limits on samples. There are two token buckets, so that many new futexes and a few
+/// The size of a token bucket.
+struct Rate {
+    /// The bucket allows one sample in this many nanoseconds, on average.
+    period_ns: u64,
+    /// The number of samples that the bucket allows at once.
+    burst: u64,
+}
+
+impl Rate {
+    /// Takes a token from the bucket that will be full again at `full_at`, and returns whether it had one.
+    #[inline(always)]
+    fn take_token(&self, full_at: &mut u64, now: u64) -> bool {
+        let has_token = *full_at <= now + self.burst * self.period_ns;
+        if has_token {
+            *full_at = (*full_at).max(now) + self.period_ns;
+        }
+        has_token
+    }
+}
+
+/// The machine-wide rate limits on samples. There are several token buckets, so that many new futexes and a few
 /// busy ones cannot starve each other. Each is stored as the time at which it will be full again.
 #[derive(Debug, Default)]
 pub struct Limits {
     first_samples: u64,
     established: u64,
+    short_samples: u64,
+    stalls: u64,
 }
 
 impl Limits {
-    /// The initial state, in which both buckets are full.
-    pub const NEW: Self = Self { first_samples: 0, established: 0 };
-}
+    /// The initial state, in which all buckets are full.
+    pub const NEW: Self = Self { first_samples: 0, established: 0, short_samples: 0, stalls: 0 };
 
-/// Takes a token from the bucket that will be full again at `full_at`, and returns whether it had one.
-#[inline(always)]
-fn take_token(full_at: &mut u64, now: u64) -> bool {
-    let has_token = *full_at <= now + BURST * REFILL_PERIOD_NS;
-    if has_token {
-        *full_at = (*full_at).max(now) + REFILL_PERIOD_NS;
+    /// Returns whether a CPU sample may have its stack copied at the time `now`.
+    #[inline(always)]
+    pub fn allow_stall(&mut self, now: u64) -> bool {
+        STALL_SAMPLES.take_token(&mut self.stalls, now)
     }
-    has_token
 }
 
 /// The sampling state of one futex. CPUs update it without a lock, because a lost update only shifts a
@@ -76,8 +96,9 @@ impl Sampler {
             }
         }
         let is_new = self.events <= MAX_NEW_EVENTS;
-        let is_allowed = ((is_new || self.samples == 0) && take_token(&mut limits.first_samples, now))
-            || (!is_new && take_token(&mut limits.established, now));
+        let is_allowed = ((is_new || self.samples == 0)
+            && FULL_SAMPLES.take_token(&mut limits.first_samples, now))
+            || (!is_new && FULL_SAMPLES.take_token(&mut limits.established, now));
         if !is_allowed {
             self.pending += if stands_alone { time } else { 0 };
             return None;
@@ -89,6 +110,17 @@ impl Sampler {
         let weight = self.pending - self.pending % step;
         self.pending -= weight;
         Some(weight)
+    }
+
+    /// Follows an [`offer`](Self::offer) that was refused. If the futex has no sample yet and a short one is allowed,
+    /// returns the time that it represents.
+    #[inline(always)]
+    pub fn offer_short(&mut self, limits: &mut Limits, now: u64) -> Option<u64> {
+        if self.samples != 0 || !SHORT_SAMPLES.take_token(&mut limits.short_samples, now) {
+            return None;
+        }
+        self.samples = 1;
+        Some(core::mem::take(&mut self.pending))
     }
 }
 

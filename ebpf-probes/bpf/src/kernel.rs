@@ -9,7 +9,7 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
 use aya_ebpf::helpers::bpf_probe_read_user;
-use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
+use aya_ebpf::helpers::generated::{self, bpf_probe_read_kernel};
 use aya_ebpf::helpers::generated::{
     bpf_get_current_task_btf, bpf_get_smp_processor_id, bpf_ktime_get_ns, bpf_task_pt_regs,
 };
@@ -67,6 +67,23 @@ pub fn read_user(address: u64) -> Option<u64> {
     unsafe { bpf_probe_read_user(address as *const u64) }.ok()
 }
 
+/// Reads a word of the current task's user memory. A bad address reads as zero, which spares the verifier a branch.
+#[inline(always)]
+pub fn read_user_or_zero(address: u64) -> u64 {
+    let mut word: u64 = 0;
+    copy_user(&mut word, address);
+    word
+}
+
+/// Fills `to` from `address` in the current task's user memory, and returns whether that is mapped. If it is not,
+/// `to` is zeroed.
+#[inline(always)]
+pub fn copy_user<T: Copy>(to: &mut T, address: u64) -> bool {
+    let to = core::ptr::from_mut(to).cast();
+    // SAFETY: the helper survives any address, and `T` is always made of integers.
+    unsafe { generated::bpf_probe_read_user(to, size_of::<T>() as u32, address as *const c_void) == 0 }
+}
+
 /// Returns the time on the monotonic clock, in nanoseconds.
 #[inline(always)]
 pub fn now() -> u64 {
@@ -98,6 +115,13 @@ impl Regs {
             ip: field(self.0, 128),
             args: [first, second, field(self.0, 96)],
         }
+    }
+
+    /// Copies the general registers, from `r15` to `rdi`.
+    #[inline(always)]
+    pub fn copy_general(self, to: &mut [u64; 15]) {
+        // SAFETY: `to` has room for the read, and the helper survives any address.
+        unsafe { bpf_probe_read_kernel(to.as_mut_ptr().cast(), size_of_val(to) as u32, self.0.as_ptr()) };
     }
 
     #[inline(always)]
@@ -160,6 +184,11 @@ impl Task {
     #[inline(always)]
     pub fn comm(self) -> [u8; 16] {
         read_kernel(self.as_ptr() as u64, config!(offsets.task_comm))
+    }
+
+    #[inline(always)]
+    pub fn thread_pointer(self) -> u64 {
+        field(self.0, config!(offsets.task_fsbase))
     }
 
     /// Returns the stamp of the task's process image, or zero for a kernel thread.

@@ -5,7 +5,7 @@
 //! functions where the kernel has them, else through the raw system-call tracepoints. Where those cost
 //! too much, it is seen at its context switches instead. A wake is seen where the scheduler wakes the
 //! waiter. That names both threads, whichever operation and address the waker used, and a call that
-//! wakes nobody costs almost nothing.
+//! wakes nobody costs almost nothing. A timer on each CPU finds the threads that wait without sleeping.
 //!
 //! The crate also compiles for the host, where it is linted but never linked.
 
@@ -14,6 +14,7 @@
 #![cfg_attr(target_arch = "bpf", allow(internal_features, reason = "BPF has no stable atomic addition"))]
 #![allow(missing_docs, reason = "aya's macros make the programs public")]
 
+mod cpu;
 mod kernel;
 mod maps;
 mod sample;
@@ -24,10 +25,11 @@ mod wait;
 use core::ffi::c_void;
 
 use aya_ebpf::EbpfContext;
-use aya_ebpf::macros::{btf_tracepoint, fentry, fexit};
-use aya_ebpf::programs::{BtfTracePointContext, FEntryContext, FExitContext};
+use aya_ebpf::macros::{btf_tracepoint, fentry, fexit, perf_event};
+use aya_ebpf::programs::{BtfTracePointContext, FEntryContext, FExitContext, PerfEventContext};
 
 use kernel::{Regs, Task};
+use thread::Thread;
 
 #[unsafe(no_mangle)]
 #[unsafe(link_section = "license")]
@@ -92,6 +94,35 @@ fn switching(context: BtfTracePointContext) -> u32 {
 #[btf_tracepoint]
 fn waking(context: BtfTracePointContext) -> u32 {
     wait::wake(argument::<Task>(context.as_ptr(), 0));
+    0
+}
+
+/// Runs at each sample of a CPU's clock.
+#[perf_event]
+fn sampling(context: PerfEventContext) -> u32 {
+    // The context starts with the interrupted registers. The low bits of the 18th, `cs`, are the privilege level.
+    cpu::sample(argument::<u64>(context.as_ptr(), 17) & 3 != 0);
+    0
+}
+
+/// Runs when a task starts a thread or a process, which then stays in the traced tree even if its parent exits.
+#[btf_tracepoint]
+fn forking(context: BtfTracePointContext) -> u32 {
+    if Thread::of(argument(context.as_ptr(), 0)).is_some_and(|parent| parent.is_traced())
+        && let Some(child) = maps::thread(argument(context.as_ptr(), 1), true)
+    {
+        child.is_in_tree = 1;
+    }
+    0
+}
+
+/// Lists the process of each traced thread. Its context is a `bpf_iter__task`.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "iter/task")]
+extern "C" fn traced(context: *mut c_void) -> u32 {
+    if let Some(task) = argument::<Option<Task>>(context, 1) {
+        sample::list_if_traced(argument(argument(context, 0), 0), task);
+    }
     0
 }
 

@@ -7,8 +7,10 @@ use aya_ebpf::Global;
 use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_NOEXIST, bpf_map_type};
 use aya_ebpf::helpers::generated::bpf_task_storage_get;
 use aya_ebpf::macros::{btf_map, map};
-use aya_ebpf::maps::{HashMap, PerCpuArray, RingBuf};
-use futexd_probe_abi::{Config, Key, MAX_CPUS, MAX_LOCKS, RING_BYTES, Stats, Totals};
+use aya_ebpf::maps::{HashMap, LruHashMap, PerCpuArray, RingBuf};
+use futexd_probe_abi::{
+    Config, Image, Key, MAX_CPUS, MAX_LOCKS, MAX_PROCESSES, RING_BYTES, Stats, Totals, python,
+};
 
 use crate::kernel::Task;
 use crate::thread::Thread;
@@ -33,6 +35,12 @@ static LOCKS: HashMap<Key, Stats> = HashMap::with_max_entries(MAX_LOCKS, 0);
 pub static SAMPLES: RingBuf = RingBuf::with_byte_size(RING_BYTES, 0);
 #[map]
 static TOTALS: PerCpuArray<Totals> = PerCpuArray::with_max_entries(1, 0);
+/// The CPU time of each traced process, by CPU samples.
+#[map]
+static CPU_TIMES: LruHashMap<Image, u64> = LruHashMap::with_max_entries(MAX_PROCESSES, 0);
+/// The Python threads that the loader has found. The address in a key is a thread pointer.
+#[map]
+static PYTHON_THREADS: LruHashMap<Key, python::Thread> = LruHashMap::with_max_entries(python::MAX_THREADS, 0);
 /// The state of each thread, which the kernel frees when the thread exits.
 #[btf_map]
 static TASKS: TaskStorage =
@@ -100,6 +108,23 @@ pub fn futex_stats_or_new(key: &Key) -> Option<&'static mut Stats> {
         let _ = LOCKS.insert(key, &ZERO_STATS, BPF_NOEXIST.into());
         futex_stats(key)
     })
+}
+
+/// Adds to the CPU time of a process.
+#[inline(always)]
+pub fn add_cpu_time(image: Image, time: u64) {
+    match CPU_TIMES.get_ptr_mut(image) {
+        // SAFETY: the map is preallocated, so the memory stays valid even if the entry is dropped.
+        Some(total) => add(unsafe { &mut *total }, time),
+        None => _ = CPU_TIMES.insert(image, time, BPF_NOEXIST.into()),
+    }
+}
+
+/// Returns what the loader knows of the Python thread with this thread pointer.
+#[inline(always)]
+pub fn python_thread(image: Image, thread_pointer: u64) -> Option<&'static python::Thread> {
+    // SAFETY: as in `add_cpu_time`.
+    PYTHON_THREADS.get_ptr(Key { image, address: thread_pointer }).map(|thread| unsafe { &*thread })
 }
 
 /// Returns the current CPU's totals.

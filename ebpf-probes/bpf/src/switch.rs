@@ -9,7 +9,7 @@ use aya_ebpf::EbpfContext;
 use futexd_probe_abi::Sample;
 use futexd_syscall::{Call, Registers};
 
-use crate::kernel::{self, Task};
+use crate::kernel::Task;
 use crate::thread::Thread;
 use crate::wait::{self, EINTR, ETIMEDOUT};
 use crate::{maps, sample};
@@ -35,9 +35,16 @@ pub fn switch_out(task: Task) {
     };
     if let Some(stats) = stats
         && (weight != 0 || stats.waiter_sampler.is_empty())
-        && let Some(time) = sample::offer(&mut stats.waiter_sampler, weight, thread.wait_start)
     {
-        sample::copy_stack(task, thread, &thread.key(), role, time);
+        sample::offer_wait(
+            &mut stats.waiter_sampler,
+            task,
+            thread,
+            &thread.key(),
+            role,
+            weight,
+            thread.wait_start,
+        );
     }
 }
 
@@ -58,16 +65,15 @@ pub fn record_wake_cause(wakee: Task, waiter: &mut Thread, waker: &Registers) {
 /// Offers the stack of `wakee` for sampling. The current task is in the same process, and is waking it by a
 /// futex call on `address`.
 #[inline(always)]
-pub fn sample_wakee(wakee: Task, waiter: &mut Thread, address: u64) {
+pub fn sample_wakee(wakee: Task, waiter: &mut Thread, address: u64, now: u64) {
     if wakee.regs().read().waits_on_list() {
         waiter.woken_address = address;
     }
-    let (key, now) = (waiter.woken_key(), kernel::now());
+    let key = waiter.woken_key();
     let Some(stats) = maps::futex_stats_or_new(&key) else { return };
     waiter.sampled = 1;
-    if let Some(time) = sample::offer(&mut stats.waiter_sampler, now.saturating_sub(waiter.wait_start), now) {
-        sample::copy_stack(wakee, waiter, &key, Sample::WAITER, time);
-    }
+    let time = now.saturating_sub(waiter.wait_start);
+    sample::offer_wait(&mut stats.waiter_sampler, wakee, waiter, &key, Sample::WAITER, time, now);
 }
 
 /// Handles a context switch to `task`, which ends its wait if it was in one.

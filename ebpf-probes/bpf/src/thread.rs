@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! The state that the probes keep for each thread: its IDs, whether it is traced, and its current wait.
 
+use futexd_probe_abi::chain::Link;
 use futexd_probe_abi::{Image, Key};
 
 use crate::kernel::{Task, TaskAddress};
 use crate::maps::{self, config};
 
-/// The state of a thread that has used a futex. Times are nanoseconds on the monotonic clock.
+/// The state of a thread. Times are nanoseconds on the monotonic clock.
 #[repr(C)]
 pub struct Thread {
     /// The thread's process image. The PID is zero if the thread is not traced.
@@ -33,6 +34,13 @@ pub struct Thread {
     pub announced: u16,
     /// The address of the futex in a `futex_waitv` list that was woken, or zero for any other wait.
     pub woken_address: u64,
+    /// The thread's last wake-up, whatever it was waiting for.
+    pub link: Link,
+    /// The ID and the name of the last thread that this one woke while its stack was sampled.
+    pub wakee: u32,
+    pub wakee_comm: [u8; 16],
+    /// Whether the thread is known to be in the traced tree. It stays so if its parent exits.
+    pub is_in_tree: u32,
     // Only the scheduler hook needs the remaining fields.
     /// The result of the system call that the last wake-up implies.
     pub implied_result: i64,
@@ -89,10 +97,11 @@ impl Thread {
         let Some(level) = task.level_of_our_namespace() else { return };
         let (pid, root, cgroup) = (task.leader().id(level), config!(root_pid), config!(cgroup));
         if pid != config!(own_pid)
-            && (root == 0 || task.descends_from(root, level))
+            && (root == 0 || self.is_in_tree != 0 || task.descends_from(root, level))
             && (cgroup == 0 || task.is_in_cgroup(cgroup))
         {
             self.image.pid = pid;
+            self.is_in_tree = 1;
             self.tid = task.id(level);
             self.own_tid = task.own_id();
         }

@@ -3,6 +3,7 @@
 
 use aya_ebpf::EbpfContext;
 use aya_log_ebpf::warn;
+use futexd_probe_abi::chain::{Link, MAX_WAKE_UP_NS};
 use futexd_probe_abi::{MAX_LOCKS, Sample, Stats, histogram};
 use futexd_syscall::{Call, Registers};
 
@@ -106,10 +107,15 @@ pub fn begin(regs: Regs) -> Option<(&'static mut Thread, Option<&'static mut Sta
 /// wake-up.
 #[inline(always)]
 pub fn wake(wakee: Task) {
-    let Some(Call::Wait { .. }) = wakee.regs().read().futex_call() else { return };
     let Some(waiter) = maps::thread(wakee, false).filter(|thread| thread.is_traced()) else { return };
-    let waker = Task::current();
+    let (waker, now) = (Task::current(), kernel::now());
     let cause = waker.regs().read();
+    // A chain also runs through pipes, sockets and eventfds, so every wake-up counts for it.
+    waiter.link = match maps::thread(waker, false) {
+        Some(thread) if thread.is_traced() && cause.is_in_call() => thread.link.next(now),
+        _ => Link::first(now),
+    };
+    let Some(Call::Wait { .. }) = wakee.regs().read().futex_call() else { return };
     switch::record_wake_cause(wakee, waiter, &cause);
     if cause.wakes_many().is_none() {
         waiter.waker_cpu = 0;
@@ -128,12 +134,11 @@ pub fn wake(wakee: Task) {
         }
         return;
     }
-    let now = kernel::now();
     if is_asleep {
         (waiter.woken_wait_start, waiter.woken_at) = (start, now);
     }
     if waiter.switched != 0 && waker.shares_memory_with(wakee) {
-        switch::sample_wakee(wakee, waiter, cause.args[0]);
+        switch::sample_wakee(wakee, waiter, cause.args[0], now);
     }
     let key = waiter.woken_key();
     let Some(stats) = maps::futex_stats(&key) else { return };
@@ -142,10 +147,14 @@ pub fn wake(wakee: Task) {
     // it with the wakee's whole wait would include the time of the holders before it.
     let caused =
         now.saturating_sub(stats.woken_at.max(waiter.wait_start)) * stats.waiters.clamp(1, MAX_LOCKS.into());
+    if stats.woken_at == 0 {
+        stats.first_woken_at = now;
+    }
     stats.woken_at = now;
-    if let Some(time) = sample::offer(&mut stats.holder_sampler, caused, now)
+    if let Some(time) = stats.holder_sampler.offer(caused, sample::limits(), now)
         && let Some(holder) = Thread::of(waker).filter(|holder| holder.is_traced())
     {
+        (holder.wakee, holder.wakee_comm) = (waiter.tid, wakee.comm());
         sample::copy_stack(waker, holder, &key, Sample::HOLDER, time);
     }
 }
@@ -159,10 +168,8 @@ pub fn end(context: &impl EbpfContext, regs: Regs, result: i64) {
     let Some(thread) = maps::thread(task, false).filter(|thread| thread.wait_start != 0) else { return };
     // `futex_waitv` returns the index of the futex that was woken.
     thread.woken_address = if result > 0 { futex_address(&registers, address, result as u64) } else { 0 };
-    if let Some(CountedWait { stats, role, time, now }) = finish(context, thread, result)
-        && let Some(time) = sample::offer(&mut stats.waiter_sampler, time, now)
-    {
-        sample::copy_stack(task, thread, &thread.woken_key(), role, time);
+    if let Some(CountedWait { stats, role, time, now }) = finish(context, thread, result) {
+        sample::offer_wait(&mut stats.waiter_sampler, task, thread, &thread.woken_key(), role, time, now);
     }
 }
 
@@ -189,6 +196,9 @@ pub fn finish(context: &impl EbpfContext, thread: &mut Thread, result: i64) -> O
     let (role, time) = match result {
         0.. => {
             count_wait(stats, time, waker_cpu);
+            if waker_cpu != 0 {
+                count_wake_up(stats, &thread.link, now);
+            }
             (Sample::WAITER, time)
         }
         EAGAIN => {
@@ -259,6 +269,20 @@ fn count_wait(stats: &mut Stats, time: u64, waker_cpu: u32) {
         stats.hot_votes = (stats.hot_votes + 1).min(MAX_VOTES);
     } else {
         stats.hot_votes -= 1;
+    }
+}
+
+/// Counts the cost of the wake-up in `link`, whose wakee runs again at the time `now`.
+#[inline(always)]
+fn count_wake_up(stats: &mut Stats, link: &Link, now: u64) {
+    if !link.delays_work() {
+        return;
+    }
+    let time = now.saturating_sub(link.woken_at()).min(MAX_WAKE_UP_NS);
+    add(&mut stats.delaying_wakes, 1);
+    add(&mut stats.wake_up_ns, time);
+    if link.is_in_cycle() {
+        add(&mut stats.cycle_ns, time);
     }
 }
 

@@ -1,22 +1,25 @@
-//! Groups futexes into locks.
+//! Turns what a session has seen into the rows of a profile.
 //!
-//! Usually one futex is one lock. But a lock in shared memory has an address in each process, and
-//! glibc's condition variables and read-write locks have two words. And parking_lot, the JVM and Go
-//! put a waiter to sleep on a futex of its own: that futex's counts are shared out among the call
-//! sites in its stack samples, and each site stands for a lock.
+//! `parts` finds the lock that each futex belongs to, and this file adds the stalls on the same locks. `verdict` tells
+//! from a lock's behaviour what it costs, and `row` adds up its figures.
 
+mod parts;
 mod row;
+mod verdict;
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
-use futexd_probe_abi::{Image, Key};
-use futexd_text::Text;
+use futexd_probe_abi::{CPU_SAMPLE_NS, Image, Key};
 
-use crate::classify::{Classification, GIL, PYTHON_LOCK};
-use crate::futex_table::{FutexEntry, FutexTable, NamedStack, WeightedStack};
-use crate::profile::{Kind, Lock};
-use crate::stacks::FileOffset;
+use crate::futex_table::FutexTable;
+use crate::named_stacks::NamedStack;
+use crate::profile::{Kind, Lock, Pattern};
+use crate::samples::WeightedStack;
+use crate::stall_table::{Stalls, cache_line};
+use parts::{Identity, Part, Site};
+pub use verdict::Activity;
+use verdict::Verdict;
 
 /// The most locks that a profile lists, and also the most idle waits.
 const MAX_LISTED: usize = 256;
@@ -25,180 +28,181 @@ const MAX_LISTED: usize = 256;
 const DETAILED_ROWS: usize = 16;
 const MANY_STACKS: usize = 48;
 const FEW_STACKS: usize = 3;
+/// A CPU time that rests on fewer than five samples is noise, and is left out.
+const MIN_CPU_NS: u64 = 5 * CPU_SAMPLE_NS;
 
-/// The identity of a lock. Futexes with the same identity and kind are grouped into one row.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-enum Identity {
-    /// The lock is known by its address in one process.
-    Address(Key),
-    /// The lock is in shared memory, and is known by its offset in the mapped file.
-    Shared(FileOffset),
-    /// The lock has no futex of its own, and is known by the name of the call site that waits for it.
-    Site(Image, Text),
+/// All that belongs to one lock.
+struct Group<'a> {
+    kind: Kind,
+    identity: Identity,
+    image: Image,
+    parts: Vec<Part<'a>>,
+    /// The stacks that stall on the lock, each with the entry that it is from.
+    stalls: Vec<(&'a Stalls, &'a WeightedStack)>,
 }
 
-/// The part of one futex that belongs to one lock.
-struct Part<'a> {
-    key: Key,
-    entry: &'a FutexEntry,
-    /// The call site that this part represents, if the futex belongs to a thread rather than to a lock.
-    site: Option<(Kind, Text)>,
-    /// This part's fraction of the waits that ended with a wake-up.
-    woken: f64,
-    /// This part's fraction of the waits that ended without a wake-up.
-    unwoken: f64,
-    /// This part's fraction of the threads that are still blocked.
-    blocked: f64,
+impl<'a> Group<'a> {
+    fn sum(&self, of: impl Fn(&Part<'a>) -> u64) -> u64 {
+        self.parts.iter().map(of).sum()
+    }
+
+    /// Returns the time that threads have slept on the lock, in nanoseconds.
+    fn asleep_ns(&self) -> u64 {
+        self.sum(Part::wait_ns)
+    }
+
+    /// Returns the CPU time of the stalls on the lock, in nanoseconds.
+    fn spin_ns(&self) -> u64 {
+        self.stalls.iter().map(|(_, weighted)| weighted.time).sum()
+    }
+
+    /// Returns the CPU time of the lock's futex calls, in nanoseconds.
+    fn call_ns(&self) -> u64 {
+        Some(self.sum(|part| part.share(|stats| stats.call_ns)))
+            .filter(|time| *time >= MIN_CPU_NS)
+            .unwrap_or(0)
+    }
+
+    /// Returns the part with the most wait time.
+    fn main_part(&self) -> Option<&Part<'a>> {
+        self.parts.iter().max_by_key(|part| (part.wait_ns(), Reverse(part.key)))
+    }
+
+    /// Returns the stack that says most about the lock.
+    fn best_stack(&self) -> Option<&'a NamedStack> {
+        let stalled = || {
+            let rank =
+                |weighted: &&WeightedStack| (weighted.stack.class.kind != Kind::Unknown, weighted.time);
+            self.stalls
+                .iter()
+                .map(|(_, weighted)| *weighted)
+                .max_by_key(rank)
+                .map(|weighted| &*weighted.stack)
+        };
+        self.main_part().and_then(Part::best_stack).or_else(stalled)
+    }
+
+    /// Returns the call sites from which threads wait for the lock.
+    fn sites(&self) -> impl Iterator<Item = Site> {
+        let stalled = self.stalls.iter().map(|(_, weighted)| *weighted);
+        self.parts
+            .iter()
+            .flat_map(Part::waiter_stacks)
+            .chain(stalled)
+            .map(|weighted| Site::of(&weighted.stack))
+    }
 }
 
-impl Part<'_> {
-    /// Returns this part's time in waits that have ended with a wake-up, in nanoseconds.
-    fn woken_ns(&self) -> f64 {
-        (self.entry.stats().map(|stats| stats.wait_ns).sum::<u64>() + self.entry.preexisting_ns) as f64
-            * self.woken
-    }
-
-    /// Returns `woken_ns` plus the time of the threads that are still blocked.
-    fn wait_ns(&self) -> u64 {
-        (self.woken_ns()
-            + self.entry.blocked.as_ref().map_or(0, |blocked| blocked.time) as f64 * self.blocked)
-            as u64
-    }
-
-    fn cut_short_ns(&self) -> u64 {
-        (self.entry.stats().map(|stats| stats.cut_short_ns).sum::<u64>() as f64 * self.unwoken) as u64
-    }
+/// The rows of a profile, each list with the most gain first.
+pub struct Rows {
+    pub locks: Vec<Lock>,
+    pub idle: Vec<Lock>,
+    /// The number of rows that were left out.
+    pub omitted: u64,
 }
 
-/// Returns the contended locks and the idle waits, each with the most wait time first, and the number of rows
-/// that were left out.
-pub fn locks(table: &FutexTable) -> (Vec<Lock>, Vec<Lock>, u64) {
-    let mut groups: HashMap<(Kind, Identity), Vec<Part<'_>>> = HashMap::new();
-    for (key, entry) in &table.entries {
-        for part in split(*key, entry) {
-            groups.entry(identify(&part)).or_default().push(part);
-        }
+/// Builds the rows for a session that has lasted `duration_ns`. `cpu_ns` gives a process's CPU time.
+pub fn rows(table: &FutexTable, duration_ns: u64, cpu_ns: impl Fn(Image) -> u64) -> Rows {
+    let mut groups = group_futexes(table);
+    for (key, stalls) in table.stalls.contended() {
+        add_stalls(&mut groups, key, stalls);
     }
-    let mut groups: Vec<_> = groups.into_iter().collect();
-    groups.sort_by_cached_key(|(_, parts)| {
-        let sum = |time: fn(&Part<'_>) -> u64| parts.iter().map(time).sum::<u64>();
-        Reverse((sum(|part| part.wait_ns()), sum(|part| part.cut_short_ns()), parts[0].key))
+    for group in groups.iter_mut().filter(|group| group.spin_ns() < MIN_CPU_NS) {
+        group.stalls.clear();
+    }
+    groups.retain(|group| !group.parts.is_empty() || !group.stalls.is_empty());
+
+    let verdicts: Vec<Verdict> = verdict::judge(&groups);
+    let mut activities: HashMap<Image, Activity> = HashMap::new();
+    for (group, verdict) in groups.iter().zip(&verdicts) {
+        let new = || Activity { duration_ns, running_ns: cpu_ns(group.image), asleep_ns: 0 };
+        activities.entry(group.image).or_insert_with(new).add(verdict);
+    }
+    let gain = |group: &Group<'_>, verdict: &Verdict| activities[&group.image].gain_ns(verdict.lost_ns());
+    let mut ranked: Vec<(&Group<'_>, &Verdict)> = groups.iter().zip(&verdicts).collect();
+    ranked.sort_by_cached_key(|(group, verdict)| {
+        Reverse((gain(group, verdict), group.asleep_ns() + group.spin_ns(), group.sum(Part::cut_short_ns)))
     });
 
-    let (mut contended, mut idle, mut omitted) = (Vec::new(), Vec::new(), 0);
-    for ((kind, identity), parts) in groups {
-        let list = if kind.is_idle() { &mut idle } else { &mut contended };
-        match list.len() {
-            ..DETAILED_ROWS => list.push(row::build(table, kind, &identity, &parts, MANY_STACKS)),
-            DETAILED_ROWS..MAX_LISTED => list.push(row::build(table, kind, &identity, &parts, FEW_STACKS)),
-            _ => omitted += 1,
+    let mut rows = Rows { locks: Vec::new(), idle: Vec::new(), omitted: 0 };
+    for (group, verdict) in ranked {
+        let list = if verdict.pattern == Pattern::Idle { &mut rows.idle } else { &mut rows.locks };
+        if list.len() >= MAX_LISTED {
+            rows.omitted += 1;
+            continue;
         }
+        let lock =
+            row::build(table, group, if list.len() < DETAILED_ROWS { MANY_STACKS } else { FEW_STACKS });
+        list.push(Lock {
+            kind: verdict.kind,
+            pattern: verdict.pattern,
+            gain_ns: gain(group, verdict),
+            ..lock
+        });
     }
-    (contended, idle, omitted)
+    rows
 }
 
-/// Returns the name of the call site from which a stack uses its lock.
-fn site_name(stack: &NamedStack) -> Option<Text> {
-    let Classification { label, library_frames, .. } = stack.class;
-    label.map(Text::from).or_else(|| {
-        stack.frames.get(library_frames).or(stack.frames.last()).map(|frame| frame.function.clone())
-    })
-}
-
-/// Returns the kind and the call site of a waiter's stack, if its futex belongs to the thread rather than to
-/// a lock.
-fn site(stack: &NamedStack) -> Option<(Kind, Text)> {
-    stack.class.per_thread.then(|| Some((stack.class.kind, site_name(stack)?)))?
-}
-
-fn blocked_stacks(entry: &FutexEntry) -> &[WeightedStack] {
-    entry.blocked.as_ref().map_or(&[], |blocked| &blocked.waiters)
-}
-
-/// Splits a futex into one part for each call site in its stacks. A futex with no recorded activity has no
-/// parts.
-fn split(key: Key, entry: &FutexEntry) -> Vec<Part<'_>> {
-    let (ended, blocked) = (entry.waiters.as_slice(), blocked_stacks(entry));
-    let mut sites: Vec<Option<(Kind, Text)>> =
-        ended.iter().chain(blocked).map(|weighted| site(&weighted.stack)).collect();
-    sites.sort();
-    sites.dedup();
-    if sites.len() <= 1 {
-        let is_empty = entry.blocked.is_none()
-            && entry.preexisting_ns == 0
-            && entry.stats().all(|stats| crate::futex_table::wait_calls(stats) == 0);
-        return Vec::from_iter((!is_empty).then(|| Part {
-            key,
-            entry,
-            site: sites.pop().flatten(),
-            woken: 1.0,
-            unwoken: 1.0,
-            blocked: 1.0,
-        }));
+/// Groups the parts of all futexes by their lock, with the most wait time first.
+fn group_futexes(table: &FutexTable) -> Vec<Group<'_>> {
+    let mut parts: HashMap<(Kind, Identity), Vec<Part<'_>>> = HashMap::new();
+    for part in table.entries.iter().flat_map(|(key, entry)| parts::split(*key, entry)) {
+        parts.entry(part.identify()).or_insert_with(|| Vec::with_capacity(1)).push(part);
     }
-    let count = sites.len() as f64;
-    let part = |this: Option<(Kind, Text)>| {
-        let fraction = |stacks: &[WeightedStack], weight: fn(&WeightedStack) -> u64| match stacks
-            .iter()
-            .map(weight)
-            .sum::<u64>()
-        {
-            0 => 1.0 / count,
-            all => {
-                stacks.iter().filter(|weighted| site(&weighted.stack) == this).map(weight).sum::<u64>() as f64
-                    / all as f64
-            }
-        };
-        let (woken, unwoken) =
-            (fraction(ended, |weighted| weighted.time), fraction(ended, |weighted| weighted.cut_short));
-        Part { key, entry, woken, unwoken, blocked: fraction(blocked, |weighted| weighted.time), site: this }
+    let mut groups: Vec<Group<'_>> = Vec::new();
+    for ((kind, identity), mut parts) in parts {
+        parts.sort_by_key(|part| (Reverse(part.wait_ns()), part.key));
+        groups.push(Group { kind, identity, image: parts[0].key.image, parts, stalls: Vec::new() });
+    }
+    groups.sort_by_cached_key(|group| (Reverse(group.asleep_ns()), group.identity.clone()));
+    groups
+}
+
+/// Adds the stalls on the cache line `line`, or in a process's spin loops, to their locks.
+///
+/// A futex in the same line is the same lock. Failing that, so is a lock that is waited for from the same call site,
+/// provided that it has no other address. What is left is a lock that never sleeps.
+fn add_stalls<'a>(groups: &mut Vec<Group<'a>>, line: Key, stalls: &'a Stalls) {
+    let is_spin_loop = line.address == 0;
+    let in_process = || groups.iter().enumerate().filter(|(_, group)| group.image == line.image);
+    let in_line =
+        in_process().filter(|(_, group)| group.parts.iter().any(|part| cache_line(part.key) == line));
+    let owner: Option<usize> =
+        in_line.min_by_key(|(index, group)| (group.kind.is_idle(), *index)).map(|(index, _)| index);
+    let mut by_site: HashMap<Site, usize> = HashMap::new();
+    for (index, group) in
+        in_process().filter(|(_, group)| is_spin_loop || matches!(group.identity, Identity::Site(..)))
+    {
+        group.sites().for_each(|site| _ = by_site.entry(site).or_insert(index));
+    }
+    // Compiled code may try a runtime's lock without calling the runtime, and then its stack has no label.
+    let labelled = |stack: &NamedStack| {
+        let function = Site::of(stack).function;
+        let is_it =
+            |(site, index): &(&Site, &usize)| site.function == function && !groups[**index].kind.is_idle();
+        by_site.iter().filter(is_it).map(|(_, index)| *index).min()
     };
-    sites.into_iter().map(part).collect()
-}
+    let find = |weighted: &WeightedStack| {
+        by_site.get(&Site::of(&weighted.stack)).copied().or_else(|| labelled(&weighted.stack))
+    };
 
-/// Returns the most informative waiter's stack of a futex that belongs to a lock: the heaviest one whose kind
-/// is known, or else the heaviest.
-fn best_stack(entry: &FutexEntry) -> Option<&NamedStack> {
-    let stacks =
-        entry.waiters.iter().chain(blocked_stacks(entry)).filter(|weighted| !weighted.stack.class.per_thread);
-    stacks
-        .max_by_key(|weighted| {
-            (weighted.stack.class.kind != Kind::Unknown, weighted.time + weighted.cut_short)
-        })
-        .map(|weighted| &*weighted.stack)
-}
-
-/// Returns whether the futex is the condition variable on which CPython's threads wait for the GIL. The
-/// interpreter is often stripped, but it exports the structure that holds the GIL.
-fn is_gil(entry: &FutexEntry) -> bool {
-    entry.symbol.as_ref().is_some_and(|symbol| &*symbol.name == "_PyRuntime")
-        && best_stack(entry).is_some_and(|stack| stack.class.kind == Kind::Condvar)
-}
-
-/// Returns the kind and the identity of the lock that `part` belongs to.
-fn identify(part: &Part<'_>) -> (Kind, Identity) {
-    let Part { key, entry, .. } = *part;
-    if let Some((kind, name)) = &part.site {
-        return (*kind, Identity::Site(key.image, name.clone()));
-    }
-    if is_gil(entry) {
-        return (Kind::Mutex, Identity::Site(key.image, GIL.into()));
-    }
-    let class = best_stack(entry).map(|stack| stack.class).unwrap_or_default();
-    // Python's events and queues give each waiter a semaphore of its own. Threads queue only on a lock.
-    let is_queued_on =
-        || entry.stats().any(|stats| stats.peak_waiters > 1 && stats.waits > 2 * stats.peak_waiters);
-    // In a stripped libc, a timed wait for a process-shared mutex looks like a join.
-    let is_mutex = (class.label == Some(PYTHON_LOCK) && is_queued_on())
-        || (class.kind == Kind::Join && entry.shared.is_some());
-    let kind = if is_mutex { Kind::Mutex } else { class.kind };
-    // Read-write locks and glibc's condition variables wait on either of two neighbouring words. Rust's
-    // condition variable is a single word.
-    let has_two_words = kind == Kind::Rwlock
-        || (kind == Kind::Condvar && best_stack(entry).is_some_and(NamedStack::is_in_pthreads));
-    let mask = if has_two_words { !7 } else { !0 };
-    match entry.shared {
-        Some(place) => (kind, Identity::Shared(FileOffset { offset: place.offset & mask, ..place })),
-        None => (kind, Identity::Address(Key { address: key.address & mask, ..key })),
+    let mut stacks: Vec<&WeightedStack> = stalls.stacks.iter().collect();
+    stacks.sort_by_key(|weighted| (weighted.stack.class.kind == Kind::Unknown, Reverse(weighted.time)));
+    let owner = owner.or_else(|| stacks.iter().filter(|_| !is_spin_loop).find_map(|weighted| find(weighted)));
+    let places: Vec<Option<usize>> = stacks.iter().map(|weighted| owner.or_else(|| find(weighted))).collect();
+    let first_new = groups.len();
+    for (weighted, place) in stacks.into_iter().zip(places) {
+        let identity = if is_spin_loop {
+            Identity::Site(line.image, Site::of(&weighted.stack))
+        } else {
+            Identity::Address(line, 0)
+        };
+        let new = || (first_new..groups.len()).find(|index| groups[*index].identity == identity);
+        let index = place.or_else(new).unwrap_or_else(|| {
+            let kind = weighted.stack.class.kind;
+            groups.push(Group { kind, identity, image: line.image, parts: Vec::new(), stalls: Vec::new() });
+            groups.len() - 1
+        });
+        groups[index].stalls.push((stalls, weighted));
     }
 }

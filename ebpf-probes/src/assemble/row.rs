@@ -7,13 +7,17 @@ use bytemuck::Zeroable;
 use futexd_probe_abi::{Stats, histogram};
 use futexd_text::Text;
 
-use super::{Identity, Part, best_stack, blocked_stacks, site, site_name};
-use crate::futex_table::{self, FutexTable, NamedStack, WeightedStack};
-use crate::profile::{Bucket, Frame, Kind, Lock, Stack, Thread};
-use crate::stacks::Symbol;
+use super::Group;
+use super::parts::{Identity, Part, Site};
+use crate::futex_table::{self, FutexTable};
+use crate::named_stacks::NamedStack;
+use crate::profile::{Bucket, Frame, Kind, Lock, Stack, Thread, Waker};
+use crate::samples::{self, ThreadSet, WeightedStack};
+use crate::symbols::Symbol;
 
 /// The sizes in bytes of those glibc objects whose futex is not their first word.
-const GLIBC_SIZES: [(Kind, usize); 3] = [(Kind::Condvar, 48), (Kind::Rwlock, 56), (Kind::Barrier, 32)];
+const GLIBC_SIZES: [(Kind, u64); 3] = [(Kind::Condvar, 48), (Kind::Rwlock, 56), (Kind::Barrier, 32)];
+/// The most threads in a row, and the most pairs of a waker and a wakee.
 const MAX_THREADS: usize = 64;
 
 /// The time of each stack, in nanoseconds. Stacks that differ only in addresses within a source line are
@@ -28,10 +32,13 @@ impl<'a> StackTimes<'a> {
 
     /// Adds sampled stacks, scaled so that their times add up to `time`, which is known exactly.
     fn add_scaled(&mut self, stacks: impl Iterator<Item = &'a WeightedStack> + Clone, time: f64) {
-        let sampled: u64 = stacks.clone().map(|weighted| weighted.time).sum();
-        stacks.for_each(|weighted| {
-            self.add(&weighted.stack, time * weighted.time as f64 / sampled.max(1) as f64)
-        });
+        let (sampled, count) =
+            (stacks.clone().map(|weighted| weighted.time).sum::<u64>(), stacks.clone().count());
+        // A stack that was copied as its wait began has no time yet.
+        let share = |weighted: &WeightedStack| {
+            if sampled == 0 { 1.0 / count as f64 } else { weighted.time as f64 / sampled as f64 }
+        };
+        stacks.for_each(|weighted| self.add(&weighted.stack, time * share(weighted)));
     }
 
     fn heaviest(self, limit: usize) -> Vec<Stack> {
@@ -47,77 +54,53 @@ impl<'a> StackTimes<'a> {
     }
 }
 
-/// Builds the row of one lock, with at most `max_stacks` stacks of waiters and as many of holders.
-pub fn build(
-    table: &FutexTable,
-    kind: Kind,
-    identity: &Identity,
-    parts: &[Part<'_>],
-    max_stacks: usize,
-) -> Lock {
-    let mut lock = Lock { kind, ..Lock::default() };
+/// Builds the row of one lock, with at most `max_stacks` stacks of waiters and as many of holders. Its kind is that of
+/// its primitive, and it has neither a pattern nor a gain yet.
+pub fn build(table: &FutexTable, group: &Group<'_>, max_stacks: usize) -> Lock {
+    let mut lock = Lock::default();
     let (mut stats, mut waiters, mut holders) =
         (Stats::zeroed(), StackTimes::default(), StackTimes::default());
-    for part in parts {
-        let entry = part.entry;
-        entry.stats().for_each(|from| futex_table::add_stats(&mut stats, from, part.woken, part.unwoken));
-        lock.wait_ns += part.wait_ns();
-
-        let ended = part.woken_ns();
-        let is_here = |weighted: &&WeightedStack| site(&weighted.stack) == part.site;
-        waiters.add_scaled(entry.waiters.iter().filter(is_here), ended);
-        // A thread's own futex is also woken for other reasons than a release of this lock.
-        let may_release =
-            |weighted: &&WeightedStack| !weighted.stack.class.per_thread || weighted.stack.class.kind == kind;
-        holders.add_scaled(entry.holders.iter().filter(may_release), ended);
-        add_threads(&mut lock.threads, &entry.threads, ended);
-
-        if let Some(blocked) = entry.blocked.as_ref().filter(|_| part.blocked > 0.0) {
-            lock.waiters_now += (blocked.count as f64 * part.blocked).round() as u64;
-            lock.blocked_ns = lock.blocked_ns.max(blocked.longest);
-            lock.deadlocked |= blocked.deadlocked;
-            blocked_stacks(entry)
-                .iter()
-                .filter(is_here)
-                .for_each(|weighted| waiters.add(&weighted.stack, weighted.time as f64));
-            blocked
-                .threads
-                .iter()
-                .for_each(|thread| futex_table::add_thread(&mut lock.threads, thread.clone()));
-            if let Some((owner, stack)) = &blocked.owner {
-                lock.owner = Some(*owner);
-                stack.iter().for_each(|stack| holders.add(stack, blocked.time as f64));
-            }
-        }
+    for part in &group.parts {
+        part.entry
+            .stats()
+            .for_each(|from| futex_table::add_stats(&mut stats, from, part.woken, part.unwoken));
+        add_ended_waits(&mut lock, part, group.kind, &mut waiters, &mut holders);
+        add_blocked_threads(&mut lock, part, &mut waiters, &mut holders);
+    }
+    for (stalls, weighted) in &group.stalls {
+        waiters.add(&weighted.stack, weighted.time as f64);
+        add_threads(&mut lock.threads, &stalls.threads, weighted.waiters, weighted.time as f64);
     }
     lock.threads.sort_by_key(|thread| (Reverse(thread.wait_ns + thread.caused_ns), thread.tid));
     lock.threads.truncate(MAX_THREADS);
+    lock.wakers.sort_by_key(|waker| (Reverse(waker.wait_ns), waker.tid, waker.wakee_tid));
+    lock.wakers.truncate(MAX_THREADS);
 
-    let main = parts.iter().max_by_key(|part| (part.wait_ns(), Reverse(part.key))).unwrap_or(&parts[0]);
-    let (id, name, address) = match identity {
-        Identity::Site(image, name) => {
-            (format!("{}/{:x}/{name}", image.pid, image.stamp), name.clone(), None)
+    // The site may be in a light stack, so it is chosen before those are cut.
+    (lock.waiter_stacks, lock.holder_stacks) = (waiters.heaviest(usize::MAX), holders.heaviest(usize::MAX));
+    lock.site = lock.find_site();
+    for stacks in [&mut lock.waiter_stacks, &mut lock.holder_stacks] {
+        let with_site = stacks.iter().position(|stack| stack.own_frame().is_some());
+        if let Some(index) = with_site.filter(|index| *index >= max_stacks) {
+            stacks.swap(max_stacks - 1, index);
         }
-        Identity::Address(key) => (
-            format!("{}/{:x}/{:x}", key.image.pid, key.image.stamp, key.address),
-            name(kind, main),
-            Some(key.address),
-        ),
-        Identity::Shared(at) => (
-            format!("{}:{}/{}/{:x}", at.device.0, at.device.1, at.inode, at.offset),
-            name(kind, main),
-            Some(main.key.address),
-        ),
-    };
-    let histogram = buckets(&stats);
+        stacks.truncate(max_stacks);
+    }
+
+    let pids: BTreeSet<u32> =
+        group.parts.iter().map(|part| part.key.image.pid).chain([group.image.pid]).collect();
+    let (histogram, address) = (buckets(&stats), address(group));
     Lock {
-        id: format!("{kind}/{id}").into(),
-        name,
-        pid: main.key.image.pid,
-        process: table.processes.get(&main.key.image).cloned().unwrap_or_default(),
-        pids: parts.iter().map(|part| part.key.image.pid).collect::<BTreeSet<u32>>().into_iter().collect(),
+        id: format!("{}/{}", group.kind, id(&group.identity)).into(),
+        name: name(group).unwrap_or_else(|| format!("{:#x}", address.unwrap_or(0)).into()),
+        pid: group.image.pid,
+        process: table.processes.get(&group.image).map(|process| process.name.clone()).unwrap_or_default(),
+        pids: pids.into_iter().collect(),
         address: address.map(|address| format!("{address:#x}").into()),
         waits: stats.waits,
+        wait_ns: group.asleep_ns() + group.spin_ns(),
+        spin_ns: group.spin_ns(),
+        call_ns: group.call_ns(),
         p50_ns: quantile(&histogram, 0.5).min(stats.max_ns),
         p99_ns: quantile(&histogram, 0.99).min(stats.max_ns),
         max_ns: stats.max_ns,
@@ -127,38 +110,116 @@ pub fn build(
         interrupts: stats.interrupts,
         cut_short_ns: stats.cut_short_ns,
         wakes: stats.wakes,
+        delaying_wakes: stats.delaying_wakes,
+        wake_up_ns: stats.wake_up_ns,
         cross_cpu: stats.cross_cpu,
         cross_llc: stats.cross_llc,
         hot_cpu: (stats.wakes > 0).then_some(stats.hot_cpu as u32),
-        waiter_stacks: waiters.heaviest(max_stacks),
-        holder_stacks: holders.heaviest(max_stacks),
         ..lock
     }
 }
 
-/// Adds sampled threads, scaled so that their waits, and the waits that they caused, come to `time`.
-fn add_threads(to: &mut Vec<Thread>, from: &[Thread], time: f64) {
-    let scale = |field: fn(&Thread) -> u64| time / from.iter().map(field).sum::<u64>().max(1) as f64;
-    let (waited, caused) = (scale(|thread| thread.wait_ns), scale(|thread| thread.caused_ns));
-    for thread in from {
-        let (wait_ns, caused_ns) =
-            ((thread.wait_ns as f64 * waited) as u64, (thread.caused_ns as f64 * caused) as u64);
-        futex_table::add_thread(to, Thread { wait_ns, caused_ns, ..thread.clone() });
+/// Adds the stacks and the threads of a part's waits that have ended with a wake-up.
+fn add_ended_waits<'a>(
+    lock: &mut Lock,
+    part: &Part<'a>,
+    kind: Kind,
+    waiters: &mut StackTimes<'a>,
+    holders: &mut StackTimes<'a>,
+) {
+    let (entry, time) = (part.entry, part.woken_ns() as f64);
+    waiters.add_scaled(entry.waiters.iter().filter(|weighted| part.has(weighted)), time);
+    // A thread's own futex is also woken for other reasons than a release of this lock.
+    let may_release = |weighted: &&WeightedStack| {
+        let class = weighted.stack.class;
+        part.was_woken_by(weighted) && (!class.per_thread || class.kind == kind || kind.is_idle())
+    };
+    holders.add_scaled(entry.holders.iter().filter(may_release), time);
+    add_threads(&mut lock.threads, &entry.threads, part.waiters, time);
+
+    let wakers = entry.wakers.iter().filter(|waker| ThreadSet::of(waker.wakee_tid).meets(part.waiters));
+    let scale = time / wakers.clone().map(|waker| waker.wait_ns).sum::<u64>().max(1) as f64;
+    for waker in wakers {
+        let wait_ns = (waker.wait_ns as f64 * scale) as u64;
+        samples::add_waker(&mut lock.wakers, Waker { wait_ns, ..waker.clone() });
+        let thread = Thread { tid: waker.tid, name: waker.name.clone(), wait_ns: 0, caused_ns: wait_ns };
+        samples::add_thread(&mut lock.threads, thread);
     }
 }
 
-/// Names a lock after its symbol, or else after the call site that waits for it, or else after its address.
-fn name(kind: Kind, part: &Part<'_>) -> Text {
-    match &part.entry.symbol {
-        Some(Symbol { name, offset, size })
-            if *offset == 0 || size.is_some_and(|size| GLIBC_SIZES.contains(&(kind, size))) =>
-        {
-            name.clone()
+/// Adds the threads that are still blocked in a part, and the owner that they wait for.
+fn add_blocked_threads<'a>(
+    lock: &mut Lock,
+    part: &Part<'a>,
+    waiters: &mut StackTimes<'a>,
+    holders: &mut StackTimes<'a>,
+) {
+    let Some(blocked) = part.entry.blocked.as_ref().filter(|_| part.blocked > 0.0) else { return };
+    lock.waiters_now += (blocked.count as f64 * part.blocked).round() as u64;
+    lock.blocked_ns = lock.blocked_ns.max(blocked.longest);
+    lock.deadlocked |= blocked.deadlocked;
+    for weighted in blocked.waiters.iter().filter(|weighted| part.has(weighted)) {
+        waiters.add(&weighted.stack, weighted.time as f64);
+    }
+    blocked.threads.iter().for_each(|thread| samples::add_thread(&mut lock.threads, thread.clone()));
+    if let Some((owner, stack)) = &blocked.owner {
+        lock.owner = Some(*owner);
+        stack.iter().for_each(|stack| holders.add(stack, blocked.time as f64));
+    }
+}
+
+/// Adds those sampled threads that are `among` a set, scaled so that their waits come to `time`.
+fn add_threads(to: &mut Vec<Thread>, from: &[Thread], among: ThreadSet, time: f64) {
+    let threads = from.iter().filter(|thread| ThreadSet::of(thread.tid).meets(among));
+    let scale = time / threads.clone().map(|thread| thread.wait_ns).sum::<u64>().max(1) as f64;
+    for thread in threads {
+        samples::add_thread(to, Thread { wait_ns: (thread.wait_ns as f64 * scale) as u64, ..thread.clone() });
+    }
+}
+
+fn id(identity: &Identity) -> String {
+    match identity {
+        Identity::Site(image, Site { label, function }) => {
+            let names: Vec<&str> =
+                label.iter().copied().chain([&**function]).filter(|name| !name.is_empty()).collect();
+            format!("{}/{:x}/{}", image.pid, image.stamp, names.join("/"))
         }
-        Some(Symbol { name, offset, .. }) => format!("{name}+{offset:#x}").into(),
-        None => best_stack(part.entry)
-            .and_then(site_name)
-            .unwrap_or_else(|| format!("{:#x}", part.key.address).into()),
+        Identity::Address(key, 0) => format!("{}/{:x}/{:x}", key.image.pid, key.image.stamp, key.address),
+        Identity::Address(key, object) => format!("{}/{object}", id(&Identity::Address(*key, 0))),
+        Identity::Shared(at) => format!("{}:{}/{}/{:x}", at.device.0, at.device.1, at.inode, at.offset),
+    }
+}
+
+/// Returns the lock's address in its main process, if it is one object.
+fn address(group: &Group<'_>) -> Option<u64> {
+    let main = group.main_part();
+    match group.identity {
+        Identity::Address(key, _) if main.is_some() => Some(key.address),
+        Identity::Address(..) => group.stalls.first().map(|(stalls, _)| stalls.address),
+        Identity::Shared(_) => main.map(|part| part.key.address),
+        Identity::Site(..) => {
+            let address = main
+                .filter(|_| group.best_stack().is_some_and(|stack| !stack.class.per_thread))?
+                .address(group.kind);
+            (group.kind.is_idle() && group.parts.iter().all(|part| part.address(group.kind) == address))
+                .then_some(address)
+        }
+    }
+}
+
+/// Names a lock after its symbol, or else after its primitive or the call site that waits for it.
+fn name(group: &Group<'_>) -> Option<Text> {
+    let symbol = match (&group.identity, group.main_part()) {
+        (Identity::Site(_, site), _) => return Some(site.name()),
+        (_, Some(part)) => part.object().and_then(|object| object.symbol.as_ref()),
+        (_, None) => group.stalls.first().and_then(|(stalls, _)| stalls.symbol.as_ref()),
+    };
+    match symbol {
+        Some(Symbol { name, offset, size }) if *offset == 0 || GLIBC_SIZES.contains(&(group.kind, *size)) => {
+            Some(name.clone())
+        }
+        Some(Symbol { name, offset, .. }) => Some(format!("{name}+{offset:#x}").into()),
+        None => group.best_stack().map(|stack| Site::of(stack).name()),
     }
 }
 

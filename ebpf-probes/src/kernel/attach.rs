@@ -4,8 +4,10 @@ use std::iter::repeat_n;
 
 use anyhow::{Context, Result};
 use aya::programs::links::FdLink;
-use aya::programs::{BtfTracePoint, FEntry, FExit, Iter, Program, ProgramError};
+use aya::programs::perf_event::{PerfEventConfig, PerfEventScope, SamplePolicy, SoftwareEvent};
+use aya::programs::{BtfTracePoint, FEntry, FExit, Iter, PerfEvent, Program, ProgramError};
 use aya::{Btf, Ebpf};
+use futexd_probe_abi::CPU_SAMPLE_NS;
 use nix::sys::utsname::{UtsName, uname};
 
 use crate::Hook;
@@ -46,6 +48,26 @@ macro_rules! link {
 pub fn common(ebpf: &mut Ebpf, btf: &Btf) -> Result<FdLink> {
     program::<Iter>(ebpf, "blocked")?.load("task", btf).context("the kernel rejected the task iterator")?;
     Ok(link!(BtfTracePoint, ebpf, "waking", "sched_waking", btf))
+}
+
+/// Attaches the probe that keeps a process in the traced tree after its parent has exited, and loads the iterator that
+/// lists the tree.
+pub fn tree(ebpf: &mut Ebpf, btf: &Btf) -> Result<FdLink> {
+    program::<Iter>(ebpf, "traced")?.load("task", btf).context("the kernel rejected the task iterator")?;
+    Ok(link!(BtfTracePoint, ebpf, "forking", "sched_process_fork", btf))
+}
+
+/// Starts a timer on each of `cpus` that samples the thread which runs there. A timer for each thread would be
+/// reprogrammed at every context switch, which in a virtual machine halves the speed of a hand-off.
+pub fn cpu_samples(ebpf: &mut Ebpf, cpus: impl Iterator<Item = u32>) -> Result<()> {
+    let program: &mut PerfEvent = program(ebpf, "sampling")?;
+    program.load().context("the kernel rejected the probe")?;
+    for cpu in cpus {
+        let (clock, scope) =
+            (PerfEventConfig::Software(SoftwareEvent::CpuClock), PerfEventScope::AllProcessesOneCpu { cpu });
+        program.attach(clock, scope, SamplePolicy::Period(CPU_SAMPLE_NS), false)?;
+    }
+    Ok(())
 }
 
 /// Attaches the programs that see waits.

@@ -4,6 +4,7 @@ mod attach;
 mod offsets;
 mod overhead;
 
+use std::collections::BTreeSet;
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -15,7 +16,7 @@ use aya::programs::Iter;
 use aya::programs::links::FdLink;
 use aya::{Btf, Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
-use futexd_probe_abi::{Config, Key, MAX_CPUS, RING_BYTES, Sample, Stats, Totals};
+use futexd_probe_abi::{Config, Image, Key, MAX_CPUS, RING_BYTES, Sample, Stats, Totals, python};
 use futexd_text::Text;
 use futexd_topology::Topology;
 
@@ -58,15 +59,27 @@ impl log::Log for Diagnostics {
     fn flush(&self) {}
 }
 
+/// The map that tells the probes where each Python thread has its frames.
+pub struct PythonThreads(HashMap<MapData, PodValue<Key>, PodValue<python::Thread>>);
+
+impl PythonThreads {
+    /// Adds a thread, whose key has its thread pointer. If that fails, its samples have only native frames.
+    pub fn insert(&mut self, key: Key, thread: python::Thread) {
+        let _ = self.0.insert(PodValue(key), PodValue(thread), 0);
+    }
+}
+
 /// The attached probes. Dropping them detaches them.
 pub struct Probes {
-    _waking: FdLink,
+    /// The links that stay whatever the hook is.
+    _common_links: Vec<FdLink>,
     /// The hook's links, in the order in which they were attached.
     links: Vec<FdLink>,
     /// The cost of the tracepoint hook, which is measured for as long as that hook may be replaced.
     overhead: Option<HookOverhead>,
     ebpf: Ebpf,
     locks: HashMap<MapData, PodValue<Key>, PodValue<Stats>>,
+    cpu_times: HashMap<MapData, PodValue<Image>, PodValue<u64>>,
     totals: PerCpuArray<MapData, PodValue<Totals>>,
     logger: EbpfLogger<Diagnostics>,
     diagnostics: Diagnostics,
@@ -75,18 +88,19 @@ pub struct Probes {
 }
 
 impl Probes {
-    /// Attaches the probes, and returns them with the ring buffer that their samples arrive in. Without
-    /// `wants_stacks`, the buffer is too small to hold a stack, so none is copied.
+    /// Attaches the probes, and returns them with the maps that unwinding needs. Without `wants_stacks`, CPUs are not
+    /// sampled, and the ring buffer is too small to hold a stack.
     pub fn attach(
         scope: Scope,
         wanted: Option<Hook>,
         wants_stacks: bool,
-    ) -> Result<(Self, RingBuf<MapData>)> {
+    ) -> Result<(Self, RingBuf<MapData>, PythonThreads)> {
         ensure!(cfg!(target_arch = "x86_64"), "the probes run only on x86-64");
         let btf =
             Btf::from_sys_fs().context("this kernel has no BTF; boot one with CONFIG_DEBUG_INFO_BTF=y")?;
         let mut llcs = [0_u16; MAX_CPUS];
-        Topology::read()?.cpus.iter().for_each(|cpu| llcs[cpu.id as usize % MAX_CPUS] = cpu.llc as u16);
+        let cpus = Topology::read()?.cpus;
+        cpus.iter().for_each(|cpu| llcs[cpu.id as usize % MAX_CPUS] = cpu.llc as u16);
         let mut ebpf = EbpfLoader::new()
             .btf(None)
             // aya does not support task storage, but only the probes access that map.
@@ -99,7 +113,13 @@ impl Probes {
 
         let diagnostics = Diagnostics::default();
         let logger = EbpfLogger::init_with_logger(&mut ebpf, diagnostics.clone())?;
-        let waking = attach::common(&mut ebpf, &btf)?;
+        let mut common_links = vec![attach::common(&mut ebpf, &btf)?];
+        if let Scope::Tree(_) = scope {
+            common_links.push(attach::tree(&mut ebpf, &btf)?);
+        }
+        if wants_stacks && let Err(error) = attach::cpu_samples(&mut ebpf, cpus.iter().map(|cpu| cpu.id)) {
+            diagnostics.add(&format!("cannot sample the CPUs ({error:#}), so locks that spin are not seen"));
+        }
         let mut attach = |hook: Hook| attach::hook(&mut ebpf, &btf, hook).map(|links| (hook, links));
         let (hook, links) = match wanted {
             Some(hook) => attach(hook)?,
@@ -111,14 +131,29 @@ impl Probes {
             |name: &str| ebpf.take_map(name).with_context(|| format!("the BPF object has no map {name}"));
         let (locks, totals, ring) =
             (take("LOCKS")?.try_into()?, take("TOTALS")?.try_into()?, take("SAMPLES")?.try_into()?);
-        Ok((Self { _waking: waking, links, overhead, ebpf, locks, totals, logger, diagnostics, hook }, ring))
+        let (cpu_times, python_threads) =
+            (take("CPU_TIMES")?.try_into()?, take("PYTHON_THREADS")?.try_into()?);
+        let probes = Self {
+            _common_links: common_links,
+            links,
+            overhead,
+            ebpf,
+            locks,
+            cpu_times,
+            totals,
+            logger,
+            diagnostics,
+            hook,
+        };
+        Ok((probes, ring, PythonThreads(python_threads)))
     }
 
-    /// Changes to the scheduler hook if the tracepoints were not asked for, and are slowing a CPU.
-    pub fn switch_hook_if_costly(&mut self) -> Result<()> {
+    /// Changes to the scheduler hook if the tracepoints were not asked for, and are slowing a CPU. Returns whether it
+    /// did.
+    pub fn switch_hook_if_costly(&mut self) -> Result<bool> {
         let calls = self.other_calls()?;
         if self.overhead.take_if(|overhead| overhead.is_too_high(&calls, Instant::now())).is_none() {
-            return Ok(());
+            return Ok(false);
         }
         let new = attach::hook(&mut self.ebpf, &Btf::from_sys_fs()?, Hook::Scheduler)?;
         // The start of a wait is unhooked before its end.
@@ -128,7 +163,7 @@ impl Probes {
             "system calls are frequent here, so waits are now seen at context switches and retries are \
              not counted; --hook tracepoint keeps counting them",
         );
-        Ok(())
+        Ok(true)
     }
 
     /// Resumes the measurement of the hook's overhead. The loader calls this when it has finished its own
@@ -170,12 +205,28 @@ impl Probes {
             dropped_waits: sum(|totals| totals.dropped_waits),
             dropped_samples: sum(|totals| totals.dropped_samples),
             other_calls: sum(|totals| totals.other_calls),
+            unsent_stall_ns: sum(|totals| totals.unsent_stall_ns),
         })
+    }
+
+    /// Returns the CPU time of a process, by CPU samples.
+    pub fn cpu_time(&self, image: Image) -> u64 {
+        self.cpu_times.get(&PodValue(image), 0).map_or(0, |time| time.0)
     }
 
     /// Lists the traced threads that are asleep in a futex wait.
     pub fn blocked(&mut self) -> Result<Vec<Sample>> {
-        let iterator: &mut Iter = attach::program(&mut self.ebpf, "blocked")?;
+        self.iterate("blocked")
+    }
+
+    /// Lists the PIDs of the living processes in the traced tree. It fails if the scope is no tree.
+    pub fn tree(&mut self) -> Result<BTreeSet<u32>> {
+        Ok(self.iterate("traced")?.into_iter().collect())
+    }
+
+    /// Runs the task iterator called `name`, and returns what it writes.
+    fn iterate<T: bytemuck::Pod>(&mut self, name: &str) -> Result<Vec<T>> {
+        let iterator: &mut Iter = attach::program(&mut self.ebpf, name)?;
         let link = iterator.attach()?;
         let mut file = iterator.take_link(link)?.into_file()?;
         let mut bytes: Vec<u8> = Vec::new();
@@ -184,10 +235,10 @@ impl Probes {
         while let Err(error) = file.read_to_end(&mut bytes) {
             ensure!(
                 error.kind() == std::io::ErrorKind::WouldBlock,
-                "cannot list the blocked threads: {error}"
+                "cannot list the {name} threads: {error}"
             );
         }
-        Ok(bytes.chunks_exact(size_of::<Sample>()).map(bytemuck::pod_read_unaligned).collect())
+        Ok(bytes.chunks_exact(size_of::<T>()).map(bytemuck::pod_read_unaligned).collect())
     }
 
     /// Returns the messages that the probes have logged.

@@ -27,6 +27,7 @@ pub fn read() -> Result<Offsets> {
         task_signal: at("task_struct", "signal")?,
         task_pending: at("task_struct", "pending.signal")?,
         task_blocked: at("task_struct", "blocked")?,
+        task_fsbase: at("task_struct", "thread.fsbase")?,
         signal_shared_pending: at("signal_struct", "shared_pending.signal")?,
         mm_start_stack: at("mm_struct", "start_stack")?,
         pid_level: at("pid", "level")?,
@@ -37,6 +38,7 @@ pub fn read() -> Result<Offsets> {
         cgroup_parent: at("cgroup", "self.parent")?,
         cgroup_kn: at("cgroup", "kn")?,
         kernfs_node_id: at("kernfs_node", "id")?,
+        padding: 0,
     })
 }
 

@@ -2,25 +2,26 @@
 
 use std::io::PipeWriter;
 use std::os::fd::AsFd;
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
 use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
-use futexd_probe_abi::{STACK_BYTES, Sample};
+use futexd_probe_abi::{Context, SHORT_STACK_BYTES, STACK_BYTES, Sample};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::UnwoundSample;
+use super::instructions::{self, Stall};
 use super::process::Processes;
-use crate::memory;
+use super::unwind::StackCopy;
+use crate::kernel::PythonThreads;
+use crate::memory::Memory;
 
-const PAGE: u64 = 4096;
 /// The most unwound samples that are queued for the session, which is several seconds' worth.
 const MAX_QUEUED: usize = 8192;
 
 /// The state that the collector's thread shares with the session.
-struct Shared {
+struct State {
     ring: RingBuf<MapData>,
     processes: Processes,
     unwound: Vec<UnwoundSample>,
@@ -29,17 +30,17 @@ struct Shared {
 
 /// A handle to the collector's thread, which ends when the handle is dropped.
 pub struct Collector {
-    shared: Arc<Mutex<Shared>>,
+    shared: Arc<Mutex<State>>,
     /// Closing the pipe ends the thread.
     thread: Option<(PipeWriter, JoinHandle<()>)>,
 }
 
 impl Collector {
-    pub fn start(ring: RingBuf<MapData>, debug_dir: PathBuf) -> Result<Self> {
+    pub fn start(ring: RingBuf<MapData>, python_threads: PythonThreads) -> Result<Self> {
         let ready = ring.as_fd().try_clone_to_owned()?;
-        let shared = Arc::new(Mutex::new(Shared {
+        let shared = Arc::new(Mutex::new(State {
             ring,
-            processes: Processes::new(debug_dir),
+            processes: Processes::new(python_threads),
             unwound: Vec::new(),
             lost: 0,
         }));
@@ -66,9 +67,14 @@ impl Collector {
     /// Unwinds a thread that is asleep, from its stack as it is now.
     pub fn unwind_blocked(&self, sample: Sample) -> Option<UnwoundSample> {
         let mut stack: Vec<u8> = vec![0; STACK_BYTES];
-        let base = sample.sp & !(PAGE - 1);
-        let length = memory::read(sample.tid, base, &mut stack);
-        lock(&self.shared).processes.unwind(sample, base, &stack[..length])
+        let length = Memory::of(&sample).fill(sample.stack_base, &mut stack);
+        let copy = StackCopy { sample: &sample, bytes: &stack[..length], frame_records: &[] };
+        lock(&self.shared).processes.unwind(&copy, None)
+    }
+
+    /// Says that the processes which start from now on have the variables that make runtimes write perf maps.
+    pub fn expect_our_environment(&self) {
+        lock(&self.shared).processes.has_our_environment = true;
     }
 }
 
@@ -81,18 +87,38 @@ impl Drop for Collector {
     }
 }
 
-impl Shared {
+impl State {
     /// Unwinds and queues every sample that is in the ring buffer.
     fn drain(&mut self) {
         while let Some(item) = self.ring.next() {
-            let Some((head, stack)) = item.split_at_checked(size_of::<Sample>()) else { continue };
-            let sample: Sample = bytemuck::pod_read_unaligned(head);
+            let Some((head, rest)) = item.split_at_checked(size_of::<Sample>()) else { continue };
+            let mut sample: Sample = bytemuck::pod_read_unaligned(head);
             if sample.role == Sample::ARRIVAL {
-                self.processes.ensure_map(&sample);
+                self.processes.add_thread(&sample);
                 continue;
             }
-            let stack = stack.get(..sample.stack_len as usize).unwrap_or_default();
-            match self.processes.unwind(sample, sample.sp & !(PAGE - 1), stack) {
+            let (context, stack): (Context, &[u8]) = match rest.split_at_checked(size_of::<Context>()) {
+                Some((context, stack)) if rest.len() > SHORT_STACK_BYTES => {
+                    (bytemuck::pod_read_unaligned(context), stack)
+                }
+                _ => (bytemuck::Zeroable::zeroed(), rest),
+            };
+            if sample.role == Sample::STALL {
+                match instructions::stall(&context.code, sample.ip, sample.sp, &context.registers) {
+                    Some(Stall::Atomic(address)) => sample.key.address = address,
+                    Some(Stall::Pause) => {}
+                    None => continue,
+                }
+            }
+            let copy = StackCopy {
+                sample: &sample,
+                bytes: first(stack, sample.stack_len),
+                frame_records: first(&context.frame_records, context.frame_record_count),
+            };
+            match self
+                .processes
+                .unwind(&copy, Some(first(&context.python_frames, context.python_frame_count)))
+            {
                 Some(unwound) if self.unwound.len() < MAX_QUEUED => self.unwound.push(unwound),
                 _ => self.lost += 1,
             }
@@ -100,6 +126,10 @@ impl Shared {
     }
 }
 
-fn lock(shared: &Mutex<Shared>) -> MutexGuard<'_, Shared> {
+fn first<T>(items: &[T], count: u32) -> &[T] {
+    items.get(..count as usize).unwrap_or_default()
+}
+
+fn lock(shared: &Mutex<State>) -> MutexGuard<'_, State> {
     shared.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -3,17 +3,19 @@
 
 use std::fs::File;
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use framehop::ExplicitModuleSectionInfo;
-use futexd_os::file::open_regular;
 use futexd_text::Text;
+use object::read::elf::{ElfFile64, Sym, VersionTable};
 use object::{Object, ObjectSection, ObjectSegment, ReadCache};
 
-use super::untrusted::{MemoryReservation, is_trusted};
 use super::unwind_tables::{self, Table};
+use crate::runtimes;
+use crate::untrusted::{MemoryReservation, is_trusted};
 
 /// The size of the largest unwind table that is read. A browser's is a tenth of this.
 const MAX_TABLE_BYTES: u64 = 256 << 20;
@@ -25,9 +27,15 @@ pub type Bytes = Arc<[u8]>;
 pub struct Module {
     /// The module's file name.
     pub name: Text,
-    /// The file to take symbols from, which is the module's debug file if it has one, and otherwise the
-    /// module itself.
-    pub symbols: File,
+    /// The module's path, as the process that has loaded it sees it.
+    pub path: PathBuf,
+    pub file: File,
+    /// The root folder of that process.
+    pub root: Option<File>,
+    /// The address of each of the [`runtimes::exports`] that the module defines.
+    exports: Vec<(&'static str, u64)>,
+    /// The addresses of each segment's contents, with their offset in the file.
+    segments: Vec<(Range<u64>, u64)>,
     /// The range of addresses that the module's segments cover, including any `.bss`.
     extent: Range<u64>,
     eh_frame: Option<Table>,
@@ -36,8 +44,8 @@ pub struct Module {
 }
 
 impl Module {
-    /// Reads an ELF file. Its debug file is looked for, by build ID, in each of `debug_dirs`.
-    pub fn read(file: File, name: Text, debug_dirs: &[PathBuf]) -> Option<Self> {
+    /// Reads an ELF file.
+    pub fn read(file: File, path: PathBuf, root: Option<File>) -> Option<Self> {
         // The file's headers can make the parser read any part of it, so its whole size is reserved while it
         // is parsed.
         let whole = MemoryReservation::for_reading(&file, file.metadata().ok()?.len())?;
@@ -57,22 +65,23 @@ impl Module {
         let eh_frame = table(".eh_frame").filter(|eh_frame| {
             is_trusted(&file) || unwind_tables::always_terminates(eh_frame, eh_frame_hdr.as_ref())
         });
-        let debug_file: Option<File> =
-            elf.build_id().ok().flatten().and_then(<[u8]>::split_first).and_then(|(first, rest)| {
-                let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
-                debug_dirs
-                    .iter()
-                    .find_map(|dir| open_regular(&dir.join(format!(".build-id/{first:02x}/{rest}.debug"))))
-            });
+        let contents = |segment: object::Segment<'_, '_, _>| {
+            let (offset, size) = segment.file_range();
+            (span(segment.address(), size), offset)
+        };
         Some(Self {
-            name,
+            name: Text::from_c_bytes(path.file_name()?.as_bytes()),
+            path,
+            root,
+            exports: if let object::File::Elf64(elf) = &elf { find_exports(elf) } else { Vec::new() },
+            segments: elf.segments().map(contents).collect(),
             extent: elf
                 .segments()
                 .map(|segment| span(segment.address(), segment.size()))
                 .reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))?,
             eh_frame,
             eh_frame_hdr,
-            symbols: debug_file.or_else(|| file.try_clone().ok())?,
+            file: file.try_clone().ok()?,
             _reservations: reservations,
         })
     }
@@ -88,6 +97,28 @@ impl Module {
         self.extent.start.wrapping_add(bias)..self.extent.end.wrapping_add(bias)
     }
 
+    /// Returns the address of one of the [`runtimes::exports`], if the module defines it.
+    pub fn export(&self, name: &str) -> Option<u64> {
+        self.exports.iter().find(|(known, _)| *known == name).map(|(_, address)| *address)
+    }
+
+    /// Fills `buffer` with the module's contents at `address`, and returns the part that was filled.
+    pub fn contents<'a>(&self, address: u64, buffer: &'a mut [u8]) -> &'a [u8] {
+        let segment = self.segments.iter().find(|(range, _)| range.contains(&address));
+        let read = |(range, offset): &(Range<u64>, u64)| {
+            self.file.read_at(buffer, offset.checked_add(address - range.start)?).ok()
+        };
+        let length = segment.and_then(read).unwrap_or(0);
+        &buffer[..length]
+    }
+
+    /// Returns whether the unwind tables have an entry for the code at `address`.
+    pub fn has_unwind_entry(&self, address: u64) -> bool {
+        self.eh_frame
+            .as_ref()
+            .is_some_and(|table| unwind_tables::covers(table, self.eh_frame_hdr.as_ref(), address))
+    }
+
     /// Returns the module's unwind tables for a process that has loaded it with `bias`.
     pub fn unwind_tables(&self, bias: u64) -> framehop::Module<Bytes> {
         let (eh_frame_svma, eh_frame) = self.eh_frame.clone().unzip();
@@ -101,6 +132,29 @@ impl Module {
         };
         framehop::Module::new(String::new(), self.extent(bias), bias, sections)
     }
+}
+
+/// Looks the runtimes' symbols up in the hash table of the dynamic linker, which is far quicker than a search.
+fn find_exports<'a>(
+    elf: &ElfFile64<'a, object::Endianness, &'a ReadCache<&File>>,
+) -> Vec<(&'static str, u64)> {
+    let (endian, sections, symbols) = (elf.endian(), elf.elf_section_table(), elf.elf_dynamic_symbol_table());
+    let gnu = sections.gnu_hash(endian, elf.data()).ok().flatten();
+    let classic = if gnu.is_none() { sections.hash(endian, elf.data()).ok().flatten() } else { None };
+    let find = |name: &'static str| {
+        let (bytes, versions) = (name.as_bytes(), &VersionTable::default());
+        let (_, symbol) = match (&gnu, &classic) {
+            (Some((table, _)), _) => {
+                table.find(endian, bytes, object::elf::gnu_hash(bytes), None, symbols, versions)
+            }
+            (_, Some((table, _))) => {
+                table.find(endian, bytes, object::elf::hash(bytes), None, symbols, versions)
+            }
+            _ => None,
+        }?;
+        (!symbol.is_undefined(endian)).then(|| (name, symbol.st_value(endian)))
+    };
+    runtimes::exports().filter_map(find).collect()
 }
 
 fn span(start: u64, size: u64) -> Range<u64> {
@@ -120,7 +174,7 @@ mod tests {
 
     fn as_another_users(path: &std::path::Path) -> Module {
         std::fs::set_permissions(path, std::fs::Permissions::from_mode(0o666)).unwrap();
-        Module::read(File::open(path).unwrap(), "".into(), &[]).unwrap()
+        Module::read(File::open(path).unwrap(), path.into(), None).unwrap()
     }
 
     #[test]

@@ -1,215 +1,275 @@
-//! Reads the memory maps of traced processes, and unwinds stacks with them.
+//! Keeps what is known of each traced process, and turns its samples into lists of calls.
 
 use std::collections::HashMap;
-use std::ffi::OsStr;
-use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use framehop::Unwinder;
-use framehop::x86_64::{CacheX86_64, UnwindRegsX86_64, UnwinderX86_64};
-use futexd_os::file::open_regular;
-use futexd_probe_abi::{Image, Sample};
+use futexd_os::file::find_in_root;
+use futexd_probe_abi::{Image, Key, Sample, python as abi};
 use futexd_text::Text;
-use procfs::FromBufRead;
-use procfs::process::{MMPermissions, MemoryMap, MemoryMaps};
+use nix::time::ClockId;
+use procfs::FromRead;
+use procfs::process::Stat;
 
-use super::module::{Bytes, Module};
-use super::{Address, FileOffset, FutexLocation, UnwoundSample};
+use super::memory_map::{MemoryMap, OpenModules, open_root, read_text};
+use super::unwind::{Registers, StackCopy, Unwinder};
+use super::{Call, Module, ProcessInfo, Shared, UnwoundSample};
+use crate::kernel::PythonThreads;
+use crate::memory::Memory;
+use crate::runtimes::perf_map::{self, PerfMapFile, Runtime};
+use crate::runtimes::{hotspot, python};
 
-const MAX_FRAMES: usize = 128;
-/// A memory map is read again, to find what `dlopen` or `mmap` has added, at most this often. JIT code would
-/// otherwise cause a read for every sample.
-const REREAD_INTERVAL: Duration = Duration::from_millis(200);
-/// The most processes whose maps are kept. The maps that were read longest ago are dropped first.
+/// The most processes that are kept. Those whose maps were read longest ago are dropped first.
 const MAX_PROCESSES: usize = 2048;
+/// The least and the most time between two attempts of a [`Backoff`].
+const RETRY_INTERVALS: (Duration, Duration) = (Duration::from_millis(2), Duration::from_secs(1));
 
-/// The memory map of one process image.
+/// Limits the rate of a costly attempt that may keep failing. Each attempt doubles the time until the next.
+#[derive(Default)]
+struct Backoff(Option<(Instant, Duration)>);
+
+impl Backoff {
+    fn allows(&mut self) -> bool {
+        let (least, most) = RETRY_INTERVALS;
+        let is_due = self.0.is_none_or(|(last, interval)| last.elapsed() >= interval);
+        if is_due {
+            self.0 = Some((Instant::now(), self.0.map_or(least, |(_, interval)| most.min(2 * interval))));
+        }
+        is_due
+    }
+
+    fn succeeded(&mut self) {
+        self.0 = None;
+    }
+}
+
+/// One process image.
 struct Process {
     name: Text,
+    /// The folder of `/proc` from which the map was read, and the time of that.
+    dir: PathBuf,
     read_at: Instant,
-    /// Each loaded module, after its range of addresses and its load bias.
-    modules: Vec<(Range<u64>, u64, Arc<Module>)>,
-    /// The addresses of every mapping, with the file offset of its start if it is shared.
-    mappings: Vec<(Range<u64>, Option<FileOffset>)>,
-    unwinder: UnwinderX86_64<Bytes>,
+    map: MemoryMap,
+    /// The time at which the process started, in clock ticks since the boot.
+    start_ticks: u64,
+    perf_map: Option<Shared<PerfMapFile>>,
+    python: Option<python::Interpreter>,
+    hotspot: Option<hotspot::Interpreter>,
+    /// The limits on reading the map again, and on searching for a runtime's structures.
+    rereads: Backoff,
+    searches: Backoff,
 }
 
 /// All processes that samples have come from.
 pub struct Processes {
     known: HashMap<Image, Process>,
-    modules: HashMap<FileOffset, Weak<Module>>,
-    cache: CacheX86_64,
-    debug_dir: PathBuf,
+    modules: OpenModules,
+    unwinder: Unwinder,
+    python_threads: PythonThreads,
+    /// Whether the traced processes have the variables of [`environment`](crate::runtimes::environment).
+    pub has_our_environment: bool,
 }
 
 impl Processes {
-    pub fn new(debug_dir: PathBuf) -> Self {
-        Self { known: HashMap::new(), modules: HashMap::new(), cache: CacheX86_64::new(), debug_dir }
+    pub fn new(python_threads: PythonThreads) -> Self {
+        let (known, modules, unwinder) = Default::default();
+        Self { known, modules, unwinder, python_threads, has_our_environment: false }
+    }
+
+    /// Prepares for the samples of a thread that waits for the first time.
+    pub fn add_thread(&mut self, sample: &Sample) {
+        self.ensure_map(sample);
+        self.find_python_thread(sample);
+    }
+
+    /// Unwinds a sample. `python_frames` is `None` if the thread is asleep, and they are to be read now. Returns `None`
+    /// if the process exited before its map could be read.
+    pub fn unwind(
+        &mut self,
+        stack: &StackCopy<'_>,
+        python_frames: Option<&[abi::Frame]>,
+    ) -> Option<UnwoundSample> {
+        let sample = *stack.sample;
+        self.ensure_map(&sample);
+        let frames = self.walk(stack)?;
+        let python_frames = self.python_frames(&sample, python_frames);
+        let process = self.known.get_mut(&sample.image)?;
+        let mut calls: Vec<Call> = frames.into_iter().map(|frame| process.call(stack, frame)).collect();
+        if let Some(python) = &mut process.python {
+            let named = python_frames.iter().filter_map(|frame| python.frame(Memory::of(&sample), frame));
+            calls.extend(named.map(Call::Interpreted));
+        }
+        let location = process.map.location(sample.key.address);
+        let process = ProcessInfo { name: process.name.clone(), perf_map: process.perf_map.clone() };
+        Some(UnwoundSample { sample, calls, location, process })
+    }
+
+    /// Walks a stack. If that shows that the map may be out of date, the map is read again and the walk repeated.
+    fn walk(&mut self, stack: &StackCopy<'_>) -> Option<Vec<Registers>> {
+        let sample = stack.sample;
+        let process = self.known.get_mut(&sample.image)?;
+        let walk = self.unwinder.walk(&process.map, stack);
+        // A library may have been unloaded, and another one loaded at its address.
+        let addresses = walk.frames.iter().map(|frame| frame.ip).chain([sample.key.address]);
+        let used: Vec<Shared<Module>> =
+            addresses.filter_map(|at| Some(process.map.locate(at)?.module)).collect();
+        let is_suspect = walk.left_the_map || process.map.is_outdated(|module| used.contains(module));
+        if !is_suspect || !process.rereads.allows() || !self.refresh(sample) {
+            return Some(walk.frames);
+        }
+        let process = self.known.get_mut(&sample.image)?;
+        let walk = self.unwinder.walk(&process.map, stack);
+        if !walk.left_the_map {
+            process.rereads.succeeded();
+        }
+        Some(walk.frames)
     }
 
     /// Reads the memory map of the sample's process, unless the cached map covers the sample's addresses.
-    pub fn ensure_map(&mut self, sample: &Sample) {
-        let covers = |process: &Process| {
-            process.mapping(sample.ip).is_some()
-                && (sample.key.image != sample.image || process.mapping(sample.key.address).is_some())
-        };
-        if !self.known.get(&sample.image).is_some_and(covers) {
+    fn ensure_map(&mut self, sample: &Sample) {
+        // The address in a stall's key was decoded from a guess at an instruction, and need not be mapped.
+        let has_futex =
+            sample.key.image == sample.image && ![Sample::STALL, Sample::YIELD].contains(&sample.role);
+        let covers =
+            |map: &MemoryMap| map.is_code(sample.ip) && (!has_futex || map.is_mapped(sample.key.address));
+        if !self.known.get(&sample.image).is_some_and(|process| covers(&process.map)) {
             self.refresh(sample);
         }
     }
 
-    /// Unwinds `stack`, a copy that starts at address `base`. Returns `None` if the process exited before its
-    /// map could be read.
-    pub fn unwind(&mut self, sample: Sample, base: u64, stack: &[u8]) -> Option<UnwoundSample> {
-        self.ensure_map(&sample);
-        let mut calls = self.known.get(&sample.image)?.unwind(&sample, base, stack, &mut self.cache);
-        // A frame in no module may be in a library that was loaded since.
-        if calls.iter().any(|call| call.module.is_none())
-            && self.known[&sample.image].read_at.elapsed() > REREAD_INTERVAL
-        {
-            self.refresh(&sample);
-            calls = self.known.get(&sample.image)?.unwind(&sample, base, stack, &mut self.cache);
-        }
-        let process = &self.known[&sample.image];
-        Some(UnwoundSample {
-            sample,
-            calls,
-            place: process.place(sample.key.address),
-            process: process.name.clone(),
-        })
-    }
-
-    /// Reads the memory map of the sample's process again. The cached map is kept if that fails.
-    fn refresh(&mut self, sample: &Sample) {
+    /// Reads the memory map of the sample's process, and returns whether it could. If not, the cached map is kept.
+    fn refresh(&mut self, sample: &Sample) -> bool {
         // A process whose main thread has exited has a map only under its other threads.
-        let fresh = [sample.image.pid, sample.tid].into_iter().find_map(|id| self.read(sample.image, id));
-        match (fresh, self.known.get_mut(&sample.image)) {
-            (Some(fresh), _) => drop(self.known.insert(sample.image, fresh)),
-            (None, Some(old)) => old.read_at = Instant::now(),
-            (None, None) => {}
-        }
+        let read = |id: u32| {
+            let dir = PathBuf::from(format!("/proc/{id}"));
+            let stat = Stat::from_read(read_text(&dir.join("stat"))?.as_bytes()).ok()?;
+            let is_same_image = Image::stamp(stat.startstack) == sample.image.stamp;
+            Some((is_same_image.then(|| MemoryMap::read(&dir, &mut self.modules))??, stat, dir))
+        };
+        let Some((map, stat, dir)) = [sample.image.pid, sample.tid].into_iter().find_map(read) else {
+            return false;
+        };
+        let (name, read_at) = (Text::from(stat.comm), Instant::now());
+        let mut process = match self.known.remove(&sample.image) {
+            Some(old) => Process { name, dir, read_at, map, ..old },
+            None => {
+                let (perf_map, python, hotspot, rereads, searches) = Default::default();
+                let start_ticks = stat.starttime;
+                Process { name, dir, read_at, map, start_ticks, perf_map, python, hotspot, rereads, searches }
+            }
+        };
+        process.find_runtimes(sample, self.has_our_environment);
+        self.known.insert(sample.image, process);
+
         if self.known.len() > MAX_PROCESSES {
             let mut ages: Vec<Instant> = self.known.values().map(|process| process.read_at).collect();
             let median = *ages.select_nth_unstable(MAX_PROCESSES / 2).1;
-            self.known.retain(|image, process| process.read_at >= median || *image == sample.image);
+            self.known.retain(|_, process| process.read_at >= median);
+            self.unwinder.clear();
             self.modules.retain(|_, module| module.strong_count() > 0);
         }
+        true
     }
 
-    /// Reads the map of `image` from `/proc/{id}`. Returns `None` if that task is gone or runs another image.
-    fn read(&mut self, image: Image, id: u32) -> Option<Process> {
-        let dir = PathBuf::from(format!("/proc/{id}"));
-        // File and thread names need not be UTF-8.
-        let text = |name: &str| {
-            std::fs::read(dir.join(name)).ok().map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
-        };
-        let maps = MemoryMaps::from_buf_read(text("maps")?.as_bytes()).ok()?;
-        let stat = <procfs::process::Stat as procfs::FromRead>::from_read(text("stat")?.as_bytes()).ok()?;
-        if maps.len() == 0 || Image::stamp(stat.startstack) != image.stamp {
-            return None;
-        }
-
-        let file_of = |map: &MemoryMap, offset: u64| FileOffset { device: map.dev, inode: map.inode, offset };
-        let mut process = Process {
-            name: stat.comm.into(),
-            read_at: Instant::now(),
-            modules: Vec::new(),
-            mappings: Vec::new(),
-            unwinder: UnwinderX86_64::new(),
-        };
-        // A module is a file whose start is mapped, followed by some of it as code.
-        let mut last_start: Option<&MemoryMap> = None;
-        for map in &maps {
-            let shared = map.perms.contains(MMPermissions::SHARED).then(|| file_of(map, map.offset));
-            process.mappings.push((map.address.0..map.address.1, shared));
-            // Small segments may all begin in the file's first page, and then the first is the start.
-            let continues =
-                |start: &MemoryMap| file_of(start, 0) == file_of(map, 0) && start.address.1 == map.address.0;
-            if map.inode != 0 && map.offset == 0 && !last_start.is_some_and(continues) {
-                last_start = Some(map);
-            }
-            if map.perms.contains(MMPermissions::EXECUTE)
-                && let Some(start) = last_start.take_if(|start| file_of(start, 0) == file_of(map, 0))
-                && process.modules.last().is_none_or(|(extent, ..)| !extent.contains(&start.address.0))
-                && let Some(module) = self.module(&dir, map, file_of(map, 0))
-            {
-                let bias = module.bias(start.address.0);
-                process.unwinder.add_module(module.unwind_tables(bias));
-                process.modules.push((module.extent(bias), bias, module));
-            }
-        }
-        Some(process)
+    /// Finds the state of the sample's thread if its process runs Python, and tells the probes.
+    fn find_python_thread(&mut self, sample: &Sample) -> Option<abi::Thread> {
+        let python = self.known.get(&sample.image)?.python.as_ref()?;
+        let thread = python.thread(Memory::of(sample), sample.thread_pointer)?;
+        self.python_threads.insert(Key { image: sample.image, address: sample.thread_pointer }, thread);
+        Some(thread)
     }
 
-    /// Returns the module that `map` is a part of, and opens it unless it is open already.
-    fn module(&mut self, dir: &Path, map: &MemoryMap, id: FileOffset) -> Option<Arc<Module>> {
-        if let Some(module) = self.modules.get(&id).and_then(Weak::upgrade) {
-            return Some(module);
+    /// Returns the Python frames that the probes have `copied`, or else those that the thread has now.
+    fn python_frames(&mut self, sample: &Sample, copied: Option<&[abi::Frame]>) -> Vec<abi::Frame> {
+        let Some(copied) = copied else {
+            let (mut frames, mut count) = (bytemuck::Zeroable::zeroed(), 0);
+            if let Some(thread) = self.find_python_thread(sample) {
+                let read = |address: u64| Memory::of(sample).field(address, 0).unwrap_or(0);
+                thread.walk(sample.thread_pointer, read, &mut frames, &mut count);
+            }
+            return frames[..count as usize].to_vec();
+        };
+        // The thread may have had no state when it first waited. A native library's threads never have one.
+        if copied.is_empty()
+            && self
+                .known
+                .get_mut(&sample.image)
+                .is_some_and(|process| process.python.is_some() && process.searches.allows())
+            && self.find_python_thread(sample).is_some()
+            && let Some(process) = self.known.get_mut(&sample.image)
+        {
+            process.searches.succeeded();
         }
-        let procfs::process::MMapPath::Path(path) = &map.pathname else { return None };
-        let in_root = |path: &Path| dir.join("root").join(path.strip_prefix("/").unwrap_or(path));
-        // `map_files` leads to the very file, in any mount namespace and even if it has been deleted.
-        let file = open_regular(&dir.join(format!("map_files/{:x}-{:x}", map.address.0, map.address.1)))
-            .or_else(|| open_regular(&in_root(path)))?;
-        let name = path.file_name().map(OsStr::as_bytes)?;
-        let name = Text::from_c_bytes(name.strip_suffix(b" (deleted)").unwrap_or(name));
-        let module = Arc::new(Module::read(file, name, &[in_root(&self.debug_dir), self.debug_dir.clone()])?);
-        self.modules.insert(id, Arc::downgrade(&module));
-        Some(module)
+        copied.to_vec()
     }
 }
 
 impl Process {
-    fn mapping(&self, address: u64) -> Option<&(Range<u64>, Option<FileOffset>)> {
-        self.mappings
-            .get(self.mappings.partition_point(|(range, _)| range.end <= address))
-            .filter(|(range, _)| range.contains(&address))
-    }
-
-    /// Converts an address in the process to one within its module, if it has one.
-    fn locate(&self, address: u64) -> Address {
-        match self.modules.iter().find(|(extent, ..)| extent.contains(&address)) {
-            Some((_, bias, module)) => {
-                Address { module: Some(module.clone()), value: address.wrapping_sub(*bias) }
-            }
-            None => Address { module: None, value: address },
+    /// Looks for the runtimes that have not been found yet. A program may load one at any time.
+    fn find_runtimes(&mut self, sample: &Sample, has_our_environment: bool) {
+        if self.python.is_none() {
+            self.python = python::Interpreter::find(Memory::of(sample), |name| self.map.export(name));
         }
-    }
-
-    fn place(&self, address: u64) -> FutexLocation {
-        match (self.mapping(address), self.locate(address)) {
-            (Some((range, Some(start))), _) => {
-                FutexLocation::Shared(FileOffset { offset: start.offset + (address - range.start), ..*start })
-            }
-            (_, located) if located.module.is_some() => FutexLocation::Static(located),
-            _ => FutexLocation::Private,
-        }
-    }
-
-    fn unwind(&self, sample: &Sample, base: u64, stack: &[u8], cache: &mut CacheX86_64) -> Vec<Address> {
-        let mut read = |address: u64| {
-            let word =
-                address.checked_sub(base).and_then(|offset| stack.get(offset as usize..)?.first_chunk());
-            word.map(|bytes| u64::from_le_bytes(*bytes)).ok_or(())
-        };
-        let registers = UnwindRegsX86_64::new(sample.ip, sample.sp, sample.bp);
-        let mut frames = self.unwinder.iter_frames(sample.ip, registers, cache, &mut read);
-        let mut calls: Vec<Address> = Vec::new();
-        while calls.len() < MAX_FRAMES
-            && let Ok(Some(frame)) = frames.next()
+        let runtimes = [(hotspot::MAIN_EXPORT, Runtime::HotSpot), (perf_map::NODE_EXPORT, Runtime::Node)];
+        let found = runtimes.into_iter().find(|(export, _)| self.map.export(export).is_some());
+        let runtime = found.map_or(Runtime::Other, |(_, runtime)| runtime);
+        if self
+            .perf_map
+            .as_ref()
+            .is_none_or(|file| file.runtime == Runtime::Other && runtime != Runtime::Other)
         {
-            // Even the first address is past its instruction, the system call.
-            let call = self.locate(frame.address().saturating_sub(1));
-            let is_outside_modules = call.module.is_none();
-            calls.push(call);
-            // JIT code has no unwind tables, and guesses at the frames beyond it would be wrong.
-            if is_outside_modules {
-                break;
-            }
+            self.perf_map =
+                self.perf_map_file(sample.image.pid, runtime, has_our_environment).map(Shared::new);
         }
-        calls
+    }
+
+    fn perf_map_file(&self, pid: u32, runtime: Runtime, has_our_environment: bool) -> Option<PerfMapFile> {
+        let text = |name: &str| read_text(&self.dir.join(name));
+        let status = text("status")?;
+        let own_pid = status
+            .lines()
+            .find_map(|line| line.strip_prefix("NStgid:")?.split_whitespace().last()?.parse().ok());
+        let uid = status
+            .lines()
+            .find_map(|line| line.strip_prefix("Uid:")?.split_whitespace().last()?.parse().ok());
+        // A map that the user has asked for is theirs to keep.
+        let asks_for_map =
+            |options: String| ["--perf-basic-prof", "PerfMap"].iter().any(|flag| options.contains(flag));
+        let options =
+            ["NODE_OPTIONS", "JAVA_TOOL_OPTIONS"].into_iter().filter_map(|name| std::env::var(name).ok());
+        let is_ours = has_our_environment
+            && runtime != Runtime::Other
+            && !options.chain(text("cmdline")).any(asks_for_map);
+        // The start time is rounded down, and a file's time stamp may lag by a tick.
+        let start = Duration::from_secs_f64(self.start_ticks as f64 / procfs::ticks_per_second() as f64);
+        let age = Duration::from(ClockId::CLOCK_BOOTTIME.now().ok()?).saturating_sub(start)
+            + Duration::from_millis(100);
+        Some(PerfMapFile {
+            runtime,
+            pid,
+            own_pid: own_pid.unwrap_or(pid),
+            uid: uid?,
+            started: SystemTime::now().checked_sub(age)?,
+            folder: find_in_root(&open_root(&self.dir)?, Path::new(perf_map::FOLDER))?,
+            is_ours,
+        })
+    }
+
+    /// Returns the call that a frame of `stack` is in.
+    fn call(&mut self, stack: &StackCopy<'_>, frame: Registers) -> Call {
+        let (address, memory) = (frame.ip.wrapping_sub(1), Memory::of(stack.sample));
+        if let Some(address) = self.map.locate(address) {
+            return Call::Native(address);
+        }
+        let is_jvm = self.perf_map.as_ref().is_some_and(|file| file.runtime == Runtime::HotSpot);
+        if is_jvm && self.hotspot.is_none() && self.searches.allows() {
+            self.hotspot = hotspot::Interpreter::find(memory, |name| self.map.export(name));
+        }
+        let interpreter = self.hotspot.as_mut().filter(|interpreter| interpreter.code.contains(&address));
+        let method = stack.word(frame.bp.wrapping_sub(hotspot::METHOD_BELOW_BP));
+        match interpreter.zip(method).and_then(|(interpreter, method)| interpreter.frame(memory, method)) {
+            Some(frame) => Call::Interpreted(frame),
+            None => Call::Generated(self.perf_map.clone(), address),
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Checks unwind tables that another user has written.
+//! Checks what unwind tables cover, and whether those that another user has written are safe.
 //!
 //! They may hold expressions, which framehop evaluates without a limit on steps. One with a jump could loop for
 //! ever, and compilers emit none. So tables with a jump are not used.
@@ -16,6 +16,18 @@ use super::module::Bytes;
 type Slice<'a> = EndianSlice<'a, LittleEndian>;
 /// A section's addresses and contents.
 pub type Table = (Range<u64>, Bytes);
+
+/// Returns whether `eh_frame` has an entry for the code at `address`. Without an index, this takes linear time.
+pub fn covers(eh_frame: &Table, index: Option<&Table>, address: u64) -> bool {
+    let bases = BaseAddresses::default().set_eh_frame(eh_frame.0.start).set_text(0).set_got(0);
+    let bases = bases.set_eh_frame_hdr(index.map_or(0, |(addresses, _)| addresses.start));
+    let section = EhFrame::new(&eh_frame.1, LittleEndian);
+    let header = index.and_then(|(_, bytes)| EhFrameHdr::new(bytes, LittleEndian).parse(&bases, 8).ok());
+    match header.as_ref().and_then(|header| header.table()) {
+        Some(table) => table.fde_for_address(&section, &bases, address, EhFrame::cie_from_offset).is_ok(),
+        None => section.fde_for_address(&bases, address, EhFrame::cie_from_offset).is_ok(),
+    }
+}
 
 /// Returns whether unwinding with `eh_frame`, and with its index if it has one, is sure to terminate. The
 /// check takes linear time.

@@ -1,12 +1,14 @@
 //! The `futexd record` command, which saves lock contention to a file.
 
+use std::collections::HashSet;
 use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use futexd_probes::profile::Profile;
 use futexd_probes::recording;
-use futexd_text::Nanos;
+use futexd_text::{Nanos, Text};
 
 use crate::output::{OutputFile, say};
 use crate::trace::{self, Trace};
@@ -17,7 +19,7 @@ const FIRST_SAVE_DELAY: Duration = Duration::from_millis(500);
 
 /// Record lock contention to a file, for `futexd report`
 ///
-/// It runs until the command or the process ends, the time is up, or it is interrupted. The file is
+/// It runs until the command or the process has ended with all its descendants, the time is up, or it is interrupted. The file is
 /// self-contained, and is replaced whole every two seconds.
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -33,12 +35,19 @@ pub fn main(args: Args) -> Result<u8> {
     let file = OutputFile::prepare(&args.output)?;
     let mut trace = Trace::start(args.trace, |_| Ok(()))?;
     say("recording; Ctrl-C stops");
+    // A hint on how to get names is of use only while the trace lasts.
+    let mut said: HashSet<Text> = HashSet::new();
+    let mut say_new = |profile: &Profile| {
+        profile.diagnostics.iter().filter(|text| said.insert((*text).clone())).for_each(say)
+    };
     let (profile, end) = trace.follow(FIRST_SAVE_DELAY, SAVE_INTERVAL, |profile| {
+        say_new(&profile);
         if file.is_replaceable() {
             file.write(&recording::encode(&profile)?)?;
         }
         Ok(ControlFlow::Continue(()))
     })?;
+    say_new(&profile);
     let contents = recording::encode(&profile)?;
     if file.is_replaceable() {
         file.write(&contents)?;

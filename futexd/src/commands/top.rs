@@ -19,7 +19,7 @@ const FIRST_SCREEN_DELAY: Duration = Duration::from_millis(250);
 
 /// Show which lock hurts, who waits for it and who holds it
 ///
-/// With no --pid, --cgroup or command, it traces the whole machine. Press ? for the keys.
+/// With no process, cgroup, container or command, it traces the whole machine. Press ? for the keys.
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Print a table at each interval instead of drawing a screen
@@ -53,7 +53,7 @@ fn batch(args: Args) -> Result<EndReason> {
         Ok(())
     })?;
     let show = |profile: &Profile, is_stopping: bool| {
-        let text = if args.json { report::json(profile)? } else { text::table(profile, args.idle) + "\n" };
+        let text = if args.json { report::json(profile)? } else { text::summary(profile, args.idle) + "\n" };
         trace::write_until_stopped(is_stopping, || print(text))
     };
     let (last, end) = trace.follow(args.interval, args.interval, |profile| {

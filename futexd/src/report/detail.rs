@@ -1,17 +1,20 @@
 //! Describes one lock in lines of text, which the screen, the text report and the HTML page share.
 
-use futexd_probes::profile::{Lock, Stack, percent};
+use futexd_probes::profile::{Frame, Lock, Pattern, Stack, percent};
 use futexd_text::Nanos;
+use textwrap::core::display_width;
 
 use super::optional_percent;
 
-/// The titles of the two lists of stacks.
-pub const HOLDERS_TITLE: &str = "Holders, by the wait that they caused";
+/// The title of the waiters' stacks.
 pub const WAITERS_TITLE: &str = "Waiters";
 
 /// The width of a histogram's longest bar, in characters.
 const BAR_WIDTH: u64 = 30;
+/// The most threads that are listed, and the most pairs of a waker and a wakee.
 const MAX_THREADS: usize = 8;
+/// A name is cut to no fewer characters than this to make room for another.
+const MIN_NAME_WIDTH: usize = 8;
 
 /// A heading and its lines.
 pub struct Section {
@@ -21,6 +24,49 @@ pub struct Section {
 
 fn section(title: &'static str, lines: Vec<String>) -> Option<Section> {
     (!lines.is_empty()).then_some(Section { title, lines })
+}
+
+/// Returns the title of the stacks that wake the lock's waiters.
+pub fn holders_title(lock: &Lock) -> &'static str {
+    if lock.kind.is_idle() {
+        "Wakers, by the wait that they ended"
+    } else {
+        "Holders, by the wait that they caused"
+    }
+}
+
+/// Cuts `text` to `width` columns. The end of a function's name says most, so the start goes.
+fn shortened(text: &str, width: usize) -> String {
+    if display_width(text) <= width {
+        return text.to_owned();
+    }
+    let fits = text.char_indices().map(|(index, _)| &text[index..]).find(|end| display_width(end) < width);
+    format!("…{}", fits.unwrap_or_default())
+}
+
+/// Joins `first` and `last` within `width` columns. `first` is cut, or left out, so that `last` stays whole.
+fn keeping_last(first: &str, separator: &str, last: &str, width: usize) -> String {
+    let room = width.saturating_sub(display_width(last) + display_width(separator));
+    if display_width(first) <= room {
+        format!("{first}{separator}{last}")
+    } else if room >= MIN_NAME_WIDTH {
+        let ends = first.char_indices().rev().map(|(index, _)| &first[..index]);
+        format!(
+            "{}…{separator}{last}",
+            ends.into_iter().find(|start| display_width(start) < room).unwrap_or_default()
+        )
+    } else {
+        shortened(last, width)
+    }
+}
+
+/// Returns the lock's name with its place in the program's own source, in at most `width` columns if it has one.
+pub fn name_and_site(lock: &Lock, width: usize) -> String {
+    match &lock.site {
+        Some(site) if site.function == lock.name => shortened(&site.to_string(), width),
+        Some(site) => keeping_last(&lock.name, " in ", &site.to_string(), width),
+        None => lock.name.to_string(),
+    }
 }
 
 /// Returns a line with the lock's name, kind, address and process.
@@ -34,15 +80,33 @@ pub fn heading(lock: &Lock) -> String {
 /// Returns the lines that give the lock's counts and times.
 pub fn counts(lock: &Lock) -> Vec<String> {
     let estimated = if lock.address.is_none() { "about " } else { "" };
-    let mut lines = vec![format!(
-        "{estimated}{} waits, {} in all; p50 {}, p99 {}, max {}; {} waiting now",
-        lock.waits,
-        Nanos(lock.wait_ns),
-        Nanos(lock.p50_ns),
-        Nanos(lock.p99_ns),
-        Nanos(lock.max_ns),
-        lock.waiters_now
-    )];
+    let mut lines: Vec<String> = Vec::new();
+    if lock.spin_ns == 0 || lock.asleep_ns() > 0 {
+        lines.push(format!(
+            "{estimated}{} waits, {} in all; p50 {}, p99 {}, max {}; {} waiting now",
+            lock.waits,
+            Nanos(lock.asleep_ns()),
+            Nanos(lock.p50_ns),
+            Nanos(lock.p99_ns),
+            Nanos(lock.max_ns),
+            lock.waiters_now
+        ));
+    }
+    if lock.pattern == Pattern::HandOff {
+        let mean = Nanos(lock.wake_up_ns / lock.delaying_wakes.max(1));
+        lines.push(format!(
+            "work waited for {} wake-ups: {mean} each, {} in all",
+            lock.delaying_wakes,
+            Nanos(lock.wake_up_ns)
+        ));
+    }
+    if [lock.spin_ns, lock.call_ns] != [0; 2] {
+        lines.push(format!(
+            "CPU time (sampled): {} spinning, {} in futex calls",
+            Nanos(lock.spin_ns),
+            Nanos(lock.call_ns)
+        ));
+    }
     if let Some(cpu) = lock.hot_cpu {
         let share = |count: u64| optional_percent(lock.percent_of_wakes(count));
         lines.push(format!(
@@ -64,6 +128,14 @@ pub fn counts(lock: &Lock) -> Vec<String> {
     lines
 }
 
+/// Splits a text of advice so that the command at its end has a line of its own, from which it can be copied.
+pub fn advice_lines(text: &str) -> Vec<String> {
+    match text.split_once(" `futexd ").and_then(|(prose, rest)| Some((prose, rest.strip_suffix('`')?))) {
+        Some((prose, arguments)) => vec![prose.to_owned(), format!("  futexd {arguments}")],
+        None => vec![text.to_owned()],
+    }
+}
+
 /// Returns the lock's advice, with its evidence and any prediction.
 pub fn advice(lock: &Lock) -> Option<Section> {
     section(
@@ -75,7 +147,10 @@ pub fn advice(lock: &Lock) -> Option<Section> {
                     .prediction
                     .iter()
                     .map(|prediction| format!("Predicted, not measured: {prediction}."));
-                [advice.text.clone(), format!("Because {}.", advice.evidence)].into_iter().chain(prediction)
+                advice_lines(&advice.text)
+                    .into_iter()
+                    .chain([format!("Because {}.", advice.evidence)])
+                    .chain(prediction)
             })
             .collect(),
     )
@@ -111,33 +186,88 @@ pub fn threads(lock: &Lock) -> Option<Section> {
     section("Threads (sampled)", lines.collect())
 }
 
-/// Returns the `count` heaviest stacks of the holders and of the waiters, each laid out by `layout`.
-pub fn stacks(lock: &Lock, count: usize, layout: fn(&Stack) -> Vec<String>) -> impl Iterator<Item = Section> {
-    [(HOLDERS_TITLE, &lock.holder_stacks), (WAITERS_TITLE, &lock.waiter_stacks)].into_iter().filter_map(
-        move |(title, stacks)| {
-            let lines = stacks.iter().take(count).flat_map(|stack| {
-                let share = format!("{:>3}%", percent(stack.wait_ns, lock.wait_ns));
-                layout(stack)
-                    .into_iter()
-                    .enumerate()
-                    .map(move |(index, line)| format!("{:4} {line}", if index == 0 { &share } else { "" }))
-            });
-            section(title, lines.collect())
-        },
-    )
+/// Returns up to `count` pairs of a thread and the thread that it wakes.
+pub fn wakers(lock: &Lock, count: usize) -> Option<Section> {
+    let lines = lock.wakers.iter().take(count.min(MAX_THREADS)).map(|waker| {
+        let share = percent(waker.wait_ns, lock.asleep_ns());
+        format!("{share:>3}% {} ({}) wakes {} ({})", waker.name, waker.tid, waker.wakee_name, waker.wakee_tid)
+    });
+    section("Who wakes whom (sampled)", lines.collect())
 }
 
-/// Lays a stack out on one line, from the program's innermost frame outward.
-pub fn on_one_line(stack: &Stack) -> Vec<String> {
-    let names = stack
-        .own_frames()
-        .iter()
-        .enumerate()
-        .map(|(index, frame)| if index == 0 { frame.to_string() } else { frame.function.to_string() });
-    vec![names.collect::<Vec<String>>().join(" < ")]
+/// The number of columns that a stack's share takes at the start of its lines.
+pub const SHARE_WIDTH: usize = 5;
+
+/// Returns the `count` heaviest stacks of the holders and of the waiters, each laid out by `layout`.
+pub fn stacks(
+    lock: &Lock,
+    count: usize,
+    layout: impl Fn(&Stack) -> Vec<String>,
+) -> impl Iterator<Item = Section> {
+    let lists = [
+        (holders_title(lock), &lock.holder_stacks, lock.asleep_ns()),
+        (WAITERS_TITLE, &lock.waiter_stacks, lock.wait_ns),
+    ];
+    lists.into_iter().filter_map(move |(title, stacks, total_ns)| {
+        let mut shown: Vec<&Stack> = stacks.iter().take(count).collect();
+        // Most of an event loop's stacks have none of the program's own frames, so one that has takes the last place.
+        let has_site = |stack: &&Stack| lock.site.is_some() && stack.own_frame() == lock.site.as_ref();
+        if !shown.iter().any(has_site)
+            && let (Some(last), Some(with_site)) = (shown.last_mut(), stacks.iter().find(has_site))
+        {
+            *last = with_site;
+        }
+        let lines = shown.into_iter().flat_map(|stack| {
+            let share = format!("{:>3}%", percent(stack.wait_ns, total_ns));
+            let with_share =
+                move |(index, line)| format!("{:SHARE_WIDTH$}{line}", if index == 0 { &share } else { "" });
+            layout(stack).into_iter().enumerate().map(with_share)
+        });
+        section(title, lines.collect())
+    })
+}
+
+/// Lays a stack out on one line, from the caller of the threading library outward. The program's own frame is within
+/// the first `width` columns.
+pub fn on_one_line(stack: &Stack, width: usize) -> String {
+    let frames = stack.own_frames();
+    let own = frames.iter().position(|frame| Some(frame) == stack.own_frame()).unwrap_or(0);
+    let names =
+        |frames: &[Frame]| frames.iter().map(|frame| &*frame.function).collect::<Vec<&str>>().join(" < ");
+    let Some((site, outer)) = frames[own..].split_first() else { return String::new() };
+    let start = match own {
+        0 => shortened(&site.to_string(), width),
+        _ => keeping_last(&names(&frames[..own]), " < ", &site.to_string(), width),
+    };
+    if outer.is_empty() { start } else { format!("{start} < {}", names(outer)) }
 }
 
 /// Lays a stack out with a line for each of the program's frames.
 pub fn frame_by_frame(stack: &Stack) -> Vec<String> {
     stack.own_frames().iter().map(ToString::to_string).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_programs_own_frame_is_whole_at_any_width_that_holds_it() {
+        let library = Frame {
+            function: "library::a_long_name(日本語)".into(),
+            module: Some("libx.so".into()),
+            ..Frame::default()
+        };
+        let own =
+            Frame { function: "work".into(), file: Some("/src/a.c".into()), line: Some(7), module: None };
+        let stack = Stack { wait_ns: 1, library_frames: 0, frames: vec![library.clone(), library, own] };
+        for width in 0..100 {
+            let line = on_one_line(&stack, width);
+            assert!(
+                display_width(&line) <= width.max(1) && (width < 12 || line.ends_with("work (a.c:7)")),
+                "{line}"
+            );
+        }
+        assert_eq!(on_one_line(&stack, 30), "library::a_lon… < work (a.c:7)");
+    }
 }

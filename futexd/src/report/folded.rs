@@ -9,16 +9,14 @@ use futexd_probes::profile::Profile;
 /// waits.
 pub fn lines(profile: &Profile, holders: bool, idle: bool) -> impl Iterator<Item = String> + use<> {
     let mut times: BTreeMap<String, u64> = BTreeMap::new();
-    for lock in profile.locks.iter().chain(profile.idle.iter().filter(|_| idle)) {
-        for stack in if holders { &lock.holder_stacks } else { &lock.waiter_stacks } {
-            let names = [&lock.process, &lock.name]
-                .into_iter()
-                .chain(stack.frames.iter().rev().map(|frame| &frame.function));
-            // The format has no escape for its separator, which Rust's array types contain.
-            let path: Vec<String> = names.map(|name| name.replace(';', ":")).collect();
-            let time = times.entry(path.join(";")).or_default();
-            *time = time.saturating_add(stack.wait_ns);
-        }
+    for (lock, stack) in super::weighted_stacks(profile, holders, idle) {
+        let names = [&lock.process, &lock.name]
+            .into_iter()
+            .chain(stack.frames.iter().rev().map(|frame| &frame.function));
+        // The format has no escape for its separator, which Rust's array types contain.
+        let path: Vec<String> = names.map(|name| name.replace(';', ":")).collect();
+        let time = times.entry(path.join(";")).or_default();
+        *time = time.saturating_add(stack.wait_ns);
     }
-    times.into_iter().filter(|(_, time)| *time > 0).map(|(path, time)| format!("{path} {time}"))
+    times.into_iter().map(|(path, time)| format!("{path} {time}"))
 }

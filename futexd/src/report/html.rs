@@ -8,7 +8,7 @@ use futexd_text::Nanos;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::detail::{self, Section};
-use super::{text, title, warnings};
+use super::{no_finding, text, title, warnings};
 
 const STYLE: &str = include_str!("page.css");
 /// The most frames of a stack that a flame graph shows. Browsers flatten a document that nests much deeper.
@@ -38,14 +38,15 @@ pub fn page(profile: &Profile) -> String {
             @if !profile.complete {
                 p.warning { "Warning: the recorder was killed; this is what it had saved" }
             }
-            @if profile.locks.is_empty() {
-                p { "No thread waited for a lock." }
-            } @else {
-                (lock_list(&profile.locks, "lock", OPEN_LOCKS))
+            @if let Some(sentence) = no_finding(profile) {
+                p { (sentence) }
+            }
+            @if !profile.locks.is_empty() {
+                (lock_list(&profile.locks, profile.duration_ns, "lock", OPEN_LOCKS))
             }
             details {
                 summary { h2 { "Idle waiting (" (profile.idle.len()) ")" } }
-                (lock_list(&profile.idle, "idle", 0))
+                (lock_list(&profile.idle, profile.duration_ns, "idle", 0))
             }
         }
     };
@@ -53,15 +54,17 @@ pub fn page(profile: &Profile) -> String {
 }
 
 /// Renders a table of `locks`, and then the details of each, of which the first `open_count` are unfolded.
-fn lock_list(locks: &[Lock], id_prefix: &str, open_count: usize) -> Markup {
+fn lock_list(locks: &[Lock], duration_ns: u64, id_prefix: &str, open_count: usize) -> Markup {
     html! {
         table {
-            tr { @for column in text::COLUMNS { th { (column) } } }
+            tr { @for (column, ..) in text::COLUMNS { th { (column) } } th { (text::NAME_COLUMN) } }
             @for (rank, lock) in locks.iter().enumerate() {
-                @let [cells @ .., name] = text::cells(lock);
                 tr {
-                    @for cell in cells { td { (cell) } }
-                    td { a href={ "#" (id_prefix) (rank) } { (name) } }
+                    @for cell in text::cells(lock, duration_ns) { td { (cell) } }
+                    td {
+                        a href={ "#" (id_prefix) (rank) } { (lock.name) }
+                        @if let Some(site) = &lock.site { " in " (site) }
+                    }
                 }
             }
         }
@@ -78,7 +81,8 @@ fn lock_details(lock: &Lock) -> Markup {
     html! {
         pre { (detail::counts(lock).join("\n")) }
         (text_section(detail::advice(lock)))
-        (flame_graph(detail::HOLDERS_TITLE, &lock.holder_stacks))
+        (text_section(detail::wakers(lock, usize::MAX)))
+        (flame_graph(detail::holders_title(lock), &lock.holder_stacks))
         (flame_graph(detail::WAITERS_TITLE, &lock.waiter_stacks))
         (text_section(detail::histogram(lock)))
         (text_section(detail::threads(lock)))

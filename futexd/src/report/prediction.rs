@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use futexd_model::{MAX_CORES, Model};
-use futexd_probes::profile::{Kind, Lock, Profile};
+use futexd_probes::profile::{Lock, Profile};
 use futexd_text::Nanos;
 use futexd_topology::Topology;
 use serde_json::Value;
@@ -47,7 +47,7 @@ impl RoundTrip {
     }
 }
 
-/// Adds a prediction to the advice of each mutex that has advice.
+/// Adds a prediction to the advice of each mutex that has advice, and that Remote Core Locking could take over.
 pub fn add(profile: &mut Profile, round_trip: RoundTrip) {
     for lock in &mut profile.locks {
         let prediction = predict(lock, profile.duration_ns, round_trip);
@@ -60,7 +60,7 @@ fn predict(
     duration_ns: u64,
     RoundTrip { nanoseconds: round_trip, is_measured }: RoundTrip,
 ) -> Option<String> {
-    if lock.kind != Kind::Mutex || lock.deadlocked || lock.waits == 0 {
+    if !lock.is_interposable() || lock.deadlocked || lock.waits == 0 {
         return None;
     }
     let threads = lock.threads.len().clamp(2, MAX_CORES as usize) as u32;
@@ -68,7 +68,7 @@ fn predict(
     // The critical section's length is estimated in two ways, and the shorter is taken. A wait lasts as long
     // as the sections ahead of the waiter. And the shorter those are, the more often one ends before a waiter
     // can sleep.
-    let by_waits = lock.wait_ns as f64 / lock.waits as f64 / (1.0 + waiting);
+    let by_waits = lock.asleep_ns() as f64 / lock.waits as f64 / (1.0 + waiting);
     let inside = by_waits.min(KERNEL_ENTRY_NS / (lock.retries as f64 / lock.waits as f64).ln_1p());
     let model = Model { round_trip, outside: 0.0, inside, lines: CACHE_LINES }.with_waiting(threads, waiting);
     let outcome = match model.crossover() {
@@ -87,7 +87,7 @@ fn predict(
 
 #[cfg(test)]
 mod tests {
-    use futexd_probes::profile::Thread;
+    use futexd_probes::profile::{Frame, Kind, Stack, Thread};
 
     use super::*;
 
@@ -96,7 +96,16 @@ mod tests {
         let round_trip =
             RoundTrip::new(Some(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/samples/topo-v1.json").as_ref()))
                 .unwrap();
+        let frame = |function: &str, module: &str| Frame {
+            function: function.into(),
+            module: Some(module.into()),
+            ..Frame::default()
+        };
+        let stack = |frames: Vec<Frame>| vec![Stack { wait_ns: 1, library_frames: frames.len(), frames }];
+        let pthread = frame("pthread_mutex_lock", "libc.so.6");
         let lock = Lock {
+            address: Some("0x1000".into()),
+            waiter_stacks: stack(vec![pthread.clone()]),
             kind: Kind::Mutex,
             wait_ns: 1_000_000_000,
             threads: vec![Thread::default(); 8],
@@ -110,5 +119,12 @@ mod tests {
                 && of(50_000, 90_000).ends_with("a measured round trip of 284ns")
         );
         assert!(of(100, 0).contains("gains under 1%"));
+
+        for frames in
+            [vec![frame("pthread_mutex_lock", "libc.so")], vec![pthread, frame("take_gil", "python3.11")]]
+        {
+            let other = Lock { waits: 100, waiter_stacks: stack(frames), ..lock.clone() };
+            assert_eq!(predict(&other, 1_000_000_000, round_trip), None);
+        }
     }
 }

@@ -1,24 +1,43 @@
 //! Formats a profile as plain text, for `report` and `top --batch`.
 
+use std::io::{IsTerminal, stdout};
+
 use futexd_probes::profile::{Lock, Profile};
 use futexd_text::Nanos;
 
 use super::detail::{self, Section};
-use super::{optional_percent, short_count, title, warnings};
+use super::{gain_percent, kind_or_pattern, no_finding, optional_percent, short_count, title, warnings};
 
 const TABLE_ROWS: usize = 20;
 const DETAILED_LOCKS: usize = 5;
 /// The number of stacks that are shown for a lock's holders, and for its waiters.
 const STACKS: usize = 3;
 
-/// The columns that the text table and the HTML page share. The last one is the lock's name.
-pub const COLUMNS: [&str; 11] =
-    ["WAIT", "WAITS", "P50", "P99", "MAX", "NOW", "XCPU", "KIND", "PID", "PROCESS", "LOCK"];
+/// A terminal that is narrower than this shows only the columns that are marked as always there.
+const WIDE_TERMINAL: usize = 130;
+
+/// The columns that the text table and the HTML page share, but for the last, which is the lock's name. Each has its
+/// width, which is negative if it is aligned to the left, and whether it is always there.
+pub const COLUMNS: [(&str, isize, bool); 11] = [
+    ("GAIN", 4, true),
+    ("WAIT", 6, true),
+    ("WAITS", 5, true),
+    ("P50", 6, false),
+    ("P99", 6, false),
+    ("MAX", 6, false),
+    ("NOW", 4, false),
+    ("XCPU", 4, false),
+    ("KIND", -9, true),
+    ("PID", 7, true),
+    ("PROCESS", -15, false),
+];
+pub const NAME_COLUMN: &str = "LOCK";
 
 /// Returns the lock's text for each of the [`COLUMNS`].
-pub fn cells(lock: &Lock) -> [String; 11] {
+pub fn cells(lock: &Lock, duration_ns: u64) -> [String; 11] {
     let time = |ns: u64| Nanos(ns).to_string();
     [
+        gain_percent(lock, duration_ns),
         time(lock.wait_ns),
         short_count(lock.waits),
         time(lock.p50_ns),
@@ -26,68 +45,121 @@ pub fn cells(lock: &Lock) -> [String; 11] {
         time(lock.max_ns),
         short_count(lock.waiters_now),
         optional_percent(lock.percent_of_wakes(lock.cross_cpu)),
-        lock.kind.to_string(),
+        kind_or_pattern(lock),
         lock.pid.to_string(),
         lock.process.to_string(),
-        lock.name.to_string(),
     ]
 }
 
-fn line(cells: [impl std::fmt::Display; 11]) -> String {
-    let [wait, waits, p50, p99, max, now, cross, kind, pid, process, name] = cells;
-    format!(
-        "{wait:>6} {waits:>5} {p50:>6} {p99:>6} {max:>6} {now:>4} {cross:>4} {kind:<9} {pid:>7} {process:<15} {name}"
-    )
+/// Returns the line that ends a table which shows only `shown` of its `count` rows.
+pub fn more_rows(count: usize, shown: usize) -> Option<String> {
+    (count > shown).then(|| format!("and {} more, which --json lists", count - shown))
 }
 
-fn rows(locks: &[Lock]) -> impl Iterator<Item = String> {
-    let more = locks
-        .len()
-        .checked_sub(TABLE_ROWS + 1)
-        .map(|rest| format!("and {} more, which --json lists", rest + 1));
-    [line(COLUMNS)].into_iter().chain(locks.iter().take(TABLE_ROWS).map(|lock| line(cells(lock)))).chain(more)
+/// The lines of a text for standard output.
+struct Page<'a> {
+    profile: &'a Profile,
+    /// The width of the terminal. A file or a pipe has no limit.
+    width: usize,
+    lines: Vec<String>,
 }
 
-/// Returns the heading and the table of the locks with the most wait time. `idle` adds the idle waits.
-pub fn table(profile: &Profile, idle: bool) -> String {
-    let mut lines = vec![format!("Lock contention in {}", title(profile))];
-    lines.extend(warnings(profile).iter().map(|warning| format!("warning: {warning}")));
-    if profile.locks.is_empty() {
-        lines.push("No thread waited for a lock.".to_owned());
-    } else {
-        lines.extend(rows(&profile.locks));
+impl<'a> Page<'a> {
+    /// Starts a page with the heading and the table of the rows with the most gain. `idle` adds the idle waits.
+    fn with_table(profile: &'a Profile, idle: bool) -> Self {
+        let terminal = stdout().is_terminal().then(|| console::Term::stdout().size_checked()).flatten();
+        let width = terminal.map_or(usize::MAX, |(_, columns)| columns.into());
+        let mut page = Self { profile, width, lines: vec![format!("Lock contention in {}", title(profile))] };
+        warnings(profile).iter().for_each(|warning| page.add_prose("", &format!("warning: {warning}")));
+        if !profile.locks.is_empty() {
+            page.add_rows(&profile.locks);
+        }
+        page.lines.extend(no_finding(profile).map(String::from));
+        if idle && !profile.idle.is_empty() {
+            page.lines.push("\nIdle waiting".to_owned());
+            page.add_rows(&profile.idle);
+        } else if !profile.idle.is_empty() {
+            page.lines.push(format!("Idle waits hidden: {} (--idle shows them)", profile.idle.len()));
+        }
+        page
     }
-    if idle && !profile.idle.is_empty() {
-        lines.push("\nIdle waiting".to_owned());
-        lines.extend(rows(&profile.idle));
-    } else if !profile.idle.is_empty() {
-        lines.push(format!("Idle waits hidden: {} (--idle shows them)", profile.idle.len()));
-    }
-    lines.join("\n")
-}
 
-/// Returns the table, followed by the details of the first locks.
-pub fn report(profile: &Profile, idle: bool) -> String {
-    let mut lines = vec![table(profile, idle)];
-    if !profile.complete {
-        lines.push("The recorder was killed; this is what it had saved.".to_owned());
+    /// Returns the start of a line of the table, up to the lock's name.
+    fn row_start(&self, cells: [impl std::fmt::Display; 11]) -> String {
+        let shown = COLUMNS
+            .iter()
+            .zip(cells)
+            .filter(|((.., is_always), _)| *is_always || self.width >= WIDE_TERMINAL);
+        let pad = |((_, width, _), cell): (&(&str, isize, bool), _)| match width.unsigned_abs() {
+            columns if *width < 0 => format!("{cell:<columns$} "),
+            columns => format!("{cell:>columns$} "),
+        };
+        shown.map(pad).collect()
     }
-    let hot = profile
-        .locks
-        .iter()
-        .enumerate()
-        .filter(|(rank, lock)| *rank < DETAILED_LOCKS || (*rank < TABLE_ROWS && lock.advice.is_some()));
-    for lock in
-        hot.map(|(_, lock)| lock).chain(profile.idle.iter().take(if idle { DETAILED_LOCKS } else { 0 }))
-    {
-        lines.push(format!("\n{}", detail::heading(lock)));
-        lines.extend(detail::counts(lock).iter().map(|fact| format!("  {fact}")));
-        for Section { title, lines: body } in
-            detail::advice(lock).into_iter().chain(detail::stacks(lock, STACKS, detail::frame_by_frame))
-        {
-            lines.push(format!("  {title}:"));
-            lines.extend(body.iter().map(|text| format!("    {text}")));
+
+    fn add_rows(&mut self, locks: &[Lock]) {
+        self.lines.push(self.row_start(COLUMNS.map(|(title, ..)| title)) + NAME_COLUMN);
+        for lock in locks.iter().take(TABLE_ROWS) {
+            let start = self.row_start(cells(lock, self.profile.duration_ns));
+            let name = detail::name_and_site(lock, self.width.saturating_sub(start.len()));
+            self.lines.push(start + &name);
+        }
+        self.lines.extend(more_rows(locks.len(), TABLE_ROWS));
+    }
+
+    /// Adds a text that is wrapped between its words.
+    fn add_prose(&mut self, indent: &str, text: &str) {
+        let options = textwrap::Options::new(self.width).initial_indent(indent).subsequent_indent(indent);
+        let options = options.break_words(false).word_splitter(textwrap::WordSplitter::NoHyphenation);
+        self.lines.extend(textwrap::wrap(text, options).into_iter().map(String::from));
+    }
+
+    fn add_advice(&mut self, lock: &Lock) {
+        let Some(Section { title, lines }) = detail::advice(lock) else { return };
+        self.lines.push(format!("  {title}:"));
+        for line in lines {
+            // A command is indented. It stays on one line, so that it can be copied.
+            if line.starts_with(' ') {
+                self.lines.push(format!("    {line}"))
+            } else {
+                self.add_prose("    ", &line)
+            }
         }
     }
-    lines.join("\n")
+
+    fn add_details(&mut self, lock: &Lock) {
+        self.lines.push(format!("\n{}", detail::heading(lock)));
+        detail::counts(lock).iter().for_each(|fact| self.add_prose("  ", fact));
+        self.add_advice(lock);
+        let wakers = detail::wakers(lock, if lock.kind.is_idle() { STACKS } else { 0 });
+        for Section { title, lines } in
+            wakers.into_iter().chain(detail::stacks(lock, STACKS, detail::frame_by_frame))
+        {
+            self.lines.push(format!("  {title}:"));
+            self.lines.extend(lines.iter().map(|text| format!("    {text}")));
+        }
+    }
+}
+
+/// Returns the table, followed by the advice for the first row.
+pub fn summary(profile: &Profile, idle: bool) -> String {
+    let mut page = Page::with_table(profile, idle);
+    profile.locks.first().inspect(|lock| page.add_advice(lock));
+    page.lines.join("\n")
+}
+
+/// Returns the table, followed by the details of the first rows.
+pub fn report(profile: &Profile, idle: bool) -> String {
+    let mut page = Page::with_table(profile, idle);
+    if !profile.complete {
+        page.lines.push("The recorder was killed; this is what it had saved.".to_owned());
+    }
+    let is_shown = |(rank, lock): &(usize, &Lock)| {
+        *rank < DETAILED_LOCKS || (*rank < TABLE_ROWS && lock.advice.is_some())
+    };
+    let locks = profile.locks.iter().enumerate().filter(is_shown).map(|(_, lock)| lock);
+    locks
+        .chain(profile.idle.iter().take(if idle { DETAILED_LOCKS } else { 0 }))
+        .for_each(|lock| page.add_details(lock));
+    page.lines.join("\n")
 }

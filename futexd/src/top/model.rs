@@ -5,7 +5,7 @@ use std::collections::{HashMap, VecDeque};
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use futexd_probes::profile::{Lock, Profile};
+use futexd_probes::profile::{Lock, Pattern, Profile};
 use futexd_text::Text;
 use nix::time::ClockId;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
@@ -16,7 +16,7 @@ use crate::policy::Policy;
 
 /// The number of updates that a lock's history holds.
 pub const HISTORY: usize = 20;
-/// A lock's present load is the mean over this many updates, which keeps the rows from jumping.
+/// A lock's present load and gain are the means over this many updates, which keeps the rows from jumping.
 const RECENT_UPDATES: usize = 3;
 /// The number of rows or lines that PgUp and PgDn move by.
 const PAGE_ROWS: isize = 10;
@@ -24,6 +24,7 @@ const PAGE_ROWS: isize = 10;
 /// The column that rows are ordered by.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Sort {
+    Gain,
     Load,
     Wait,
     Waits,
@@ -46,11 +47,22 @@ pub enum Pane {
 pub struct Row {
     pub lock: Lock,
     pub history: VecDeque<f64>,
+    /// The share of the time that the process could have gained, for each of the last few updates.
+    gains: VecDeque<f64>,
     /// The time at which the lock was first listed, in nanoseconds on `CLOCK_BOOTTIME`.
     first_listed_ns: u64,
 }
 
 impl Row {
+    /// Returns the share of the time that the process could have gained in the last few updates.
+    pub fn gain(&self) -> f64 {
+        self.gains.iter().sum::<f64>() / self.gains.len().max(1) as f64
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.lock.pattern == Pattern::Idle
+    }
+
     /// Returns the mean number of threads that waited for the lock in the last few updates.
     pub fn load(&self) -> f64 {
         self.history.iter().rev().take(RECENT_UPDATES).sum::<f64>()
@@ -92,7 +104,7 @@ impl Model {
             latest: Snapshot::default(),
             frozen: None,
             pane: Pane::List,
-            sort: Sort::Load,
+            sort: Sort::Gain,
             filter: String::new(),
             show_idle,
             selected_id: None,
@@ -117,15 +129,27 @@ impl Model {
             let new = || {
                 (
                     since_start,
-                    Row { lock: Lock::default(), history: VecDeque::new(), first_listed_ns: now_ns },
+                    Row {
+                        lock: Lock::default(),
+                        history: VecDeque::new(),
+                        gains: VecDeque::new(),
+                        first_listed_ns: now_ns,
+                    },
                 )
             };
             let (time, mut row) = old.remove(&lock.id).map_or_else(new, |row| (elapsed, row));
             let load = lock.wait_ns.saturating_sub(row.lock.wait_ns) as f64 / time;
-            if !lock.kind.is_idle() {
+            if lock.pattern != Pattern::Idle {
                 let sum = contention.entry(lock.pid).or_default();
                 sum.load += load;
                 sum.waits_per_second += lock.waits.saturating_sub(row.lock.waits) as f64 * 1e9 / time;
+            }
+            // Once tracing has ended there is no present, so the gain is that of the whole time.
+            if profile.complete {
+                row.gains = [lock.gain_ns as f64 / since_start].into();
+            } else {
+                row.gains.push_front((lock.gain_ns.saturating_sub(row.lock.gain_ns) as f64 / time).min(1.0));
+                row.gains.truncate(RECENT_UPDATES);
             }
             row.history.push_back(load);
             row.history.drain(..row.history.len().saturating_sub(HISTORY));
@@ -175,23 +199,28 @@ impl Model {
         self.frozen.is_some()
     }
 
-    /// Returns the rows that pass the filters, in order. Contention always comes before idle waiting.
+    /// Returns the rows that pass the filters, in order.
     pub fn rows(&self) -> Vec<&Row> {
         let filter = self.filter.to_lowercase();
         let matches = |lock: &Lock| {
             let holder = lock.top_holder().map_or("", |(frame, _)| &frame.function);
-            format!("{} {} {} {} {holder}", lock.name, lock.process, lock.pid, lock.kind)
-                .to_lowercase()
-                .contains(&filter)
+            let site = lock.site.as_ref().map(ToString::to_string).unwrap_or_default();
+            format!(
+                "{} {} {} {} {} {holder} {site}",
+                lock.name, lock.process, lock.pid, lock.kind, lock.pattern
+            )
+            .to_lowercase()
+            .contains(&filter)
         };
         let mut rows: Vec<&Row> = self
             .shown()
             .rows
             .iter()
-            .filter(|row| (self.show_idle || !row.lock.kind.is_idle()) && matches(&row.lock))
+            .filter(|row| (self.show_idle || !row.is_idle()) && matches(&row.lock))
             .collect();
         rows.sort_by_key(|row| {
             let key = match self.sort {
+                Sort::Gain => (row.gain() * 1000.0) as u64,
                 // Once tracing has ended, there is no present load.
                 Sort::Load if !self.shown().profile.complete => (row.load() * 1000.0) as u64,
                 Sort::Load | Sort::Wait => row.lock.wait_ns,
@@ -199,7 +228,7 @@ impl Model {
                 Sort::P99 => row.lock.p99_ns,
                 Sort::Now => row.lock.waiters_now,
             };
-            (row.lock.kind.is_idle(), Reverse(key), Reverse(row.lock.wait_ns))
+            Reverse((key, row.lock.gain_ns, row.lock.wait_ns))
         });
         rows
     }
@@ -230,11 +259,12 @@ impl Model {
             (_, Char('p' | ' ')) => self.frozen = self.frozen.is_none().then(|| self.latest.clone()),
             (_, Char('s')) => {
                 self.sort = match self.sort {
+                    Sort::Gain => Sort::Load,
                     Sort::Load => Sort::Wait,
                     Sort::Wait => Sort::Waits,
                     Sort::Waits => Sort::P99,
                     Sort::P99 => Sort::Now,
-                    Sort::Now => Sort::Load,
+                    Sort::Now => Sort::Gain,
                 }
             }
             (_, Up | Char('k')) => self.step(-1),
@@ -279,6 +309,7 @@ mod tests {
             id: name.into(),
             name: name.into(),
             wait_ns: seconds * SECOND,
+            gain_ns: seconds * SECOND / 10,
             ..Lock::default()
         };
         Profile {
@@ -297,13 +328,23 @@ mod tests {
     }
 
     #[test]
-    fn present_load_ranks_above_past_wait_time() {
+    fn present_gain_ranks_above_past_wait_time() {
         let mut model = Model::new(false);
         (1..=5).for_each(|second| model.update(profile(second, &[("old", 100), ("new", 2 * second)])));
         assert_eq!(names(&model), ["new", "old"]);
         assert_eq!(model.rows()[0].load(), 2.0);
-        keys(&mut model, "s");
+        keys(&mut model, "ss");
         assert_eq!(names(&model), ["old", "new"]);
+    }
+
+    #[test]
+    fn idle_rows_are_sorted_by_the_same_key_as_the_others() {
+        let (mut model, mut profile) = (Model::new(true), profile(1, &[("lock", 1), ("pool", 9)]));
+        profile.idle.push(Lock { pattern: Pattern::Idle, gain_ns: 0, ..profile.locks.pop().unwrap() });
+        model.update(profile);
+        assert_eq!(names(&model), ["lock", "pool"]);
+        keys(&mut model, "ss");
+        assert_eq!(names(&model), ["pool", "lock"]);
     }
 
     #[test]

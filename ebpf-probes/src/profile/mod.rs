@@ -1,9 +1,17 @@
 //! The results of a session. The field names are those of `report --json` and of recordings.
 
+mod origin;
+
+use std::collections::BTreeMap;
 use std::fmt;
 
 use futexd_text::Text;
 use serde::{Deserialize, Serialize};
+
+pub(crate) use origin::own_frame;
+
+/// The function of a frame that is in no module, and that no perf map names.
+pub const UNKNOWN_CODE: &str = "[unknown code]";
 
 /// The locks and idle waits that were seen from the start of a session up to one moment. All times are
 /// nanoseconds.
@@ -11,6 +19,9 @@ use serde::{Deserialize, Serialize};
 pub struct Profile {
     /// A description of what was traced, such as "process 1234".
     pub subject: Text,
+    /// The command that was traced, quoted for a shell.
+    #[serde(default)]
+    pub command: Option<Text>,
     /// The kernel's release.
     pub kernel: Text,
     /// The hook that was in use, which is `fentry`, `tracepoint` or `scheduler`.
@@ -27,7 +38,7 @@ pub struct Profile {
     pub omitted: u64,
     /// The messages that the probes logged.
     pub diagnostics: Vec<Text>,
-    /// The contended locks, with the most wait time first.
+    /// The contended locks and the busy hand-offs, with the most gain first.
     pub locks: Vec<Lock>,
     /// The objects on which threads wait for work, with the most wait time first.
     pub idle: Vec<Lock>,
@@ -71,15 +82,52 @@ impl fmt::Display for Kind {
     }
 }
 
-/// One row of a profile, which is a lock or an object on which threads wait idly.
+/// The way in which threads lose time on an object, as their behaviour shows it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Pattern {
+    /// Threads pass small pieces of work to each other, and pay for a wake-up each time.
+    HandOff,
+    /// Threads lose most of the time on a CPU, in spin loops and atomic instructions.
+    Spin,
+    /// Threads wait for work, and nothing waits for them.
+    Idle,
+    /// Threads sleep until it is their turn.
+    #[default]
+    #[serde(other)]
+    Lock,
+}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::HandOff => "hand-off",
+            Self::Spin => "spin",
+            Self::Idle => "idle",
+            Self::Lock => "lock",
+        })
+    }
+}
+
+/// One row of a profile, which is a lock, a hand-off or an object on which threads wait idly.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Lock {
     /// An identifier that is the same in every profile of a session.
     pub id: Text,
-    /// The lock's symbol, or else the function that waits for it most.
+    /// The lock's symbol, or else the name of its primitive or of the function that waits for it.
     pub name: Text,
     /// The kind of object that the lock is.
     pub kind: Kind,
+    /// The way in which threads lose time on it.
+    #[serde(default)]
+    pub pattern: Pattern,
+    /// An estimate of how much sooner the process would have done the same work without this row.
+    #[serde(default)]
+    pub gain_ns: u64,
+    /// The place in the program's own source that uses the lock most.
+    #[serde(default)]
+    pub site: Option<Frame>,
     /// The ID of the process that waits for the lock most.
     pub pid: u32,
     /// The name of the process `pid`.
@@ -91,8 +139,14 @@ pub struct Lock {
     pub address: Option<Text>,
     /// The number of waits that ended with a wake-up.
     pub waits: u64,
-    /// The total time of those waits, plus that of the threads which are still blocked.
+    /// The total time of those waits, plus that of the threads which are still blocked, plus `spin_ns`.
     pub wait_ns: u64,
+    /// The CPU time in spin loops and contended atomic instructions, by CPU samples.
+    #[serde(default)]
+    pub spin_ns: u64,
+    /// The CPU time in the kernel of the futex calls, by CPU samples.
+    #[serde(default)]
+    pub call_ns: u64,
     /// The median time of the waits that ended with a wake-up.
     pub p50_ns: u64,
     /// The 99th percentile of the same times.
@@ -119,6 +173,12 @@ pub struct Lock {
     pub cut_short_ns: u64,
     /// The number of hand-offs, which are waits that another thread's futex call ended.
     pub wakes: u64,
+    /// The number of hand-offs that work was waiting for.
+    #[serde(default)]
+    pub delaying_wakes: u64,
+    /// The total time from those hand-offs until the wakee ran.
+    #[serde(default)]
+    pub wake_up_ns: u64,
     /// The number of hand-offs after which the wakee ran on another CPU than its waker.
     pub cross_cpu: u64,
     /// The number of hand-offs after which the wakee ran under another last-level cache than its waker.
@@ -127,11 +187,14 @@ pub struct Lock {
     pub hot_cpu: Option<u32>,
     /// The threads that appear in the lock's stack samples.
     pub threads: Vec<Thread>,
+    /// Which thread wakes which, with the most time first.
+    #[serde(default)]
+    pub wakers: Vec<Waker>,
     /// The stacks that wait for the lock, with the most time first.
     pub waiter_stacks: Vec<Stack>,
     /// The stacks that release the lock, weighted by the wait time that each release ended.
     pub holder_stacks: Vec<Stack>,
-    /// The advice for a hot lock. It is worked out anew when a recording is opened.
+    /// The advice for a finding, which is a row with a gain that matters. It is worked out anew when a recording is opened.
     #[serde(skip_deserializing)]
     pub advice: Option<Advice>,
 }
@@ -148,7 +211,41 @@ impl Lock {
         let in_top = |stack: &&Stack| stack.caller().is_some_and(|frame| frame.function == top.function);
         let time =
             self.holder_stacks.iter().filter(in_top).map(|stack| stack.wait_ns).fold(0, u64::saturating_add);
-        Some((top, percent(time, self.wait_ns)))
+        Some((top, percent(time, self.asleep_ns())))
+    }
+
+    /// Returns the part of `wait_ns` in which threads slept.
+    pub fn asleep_ns(&self) -> u64 {
+        self.wait_ns.saturating_sub(self.spin_ns)
+    }
+
+    /// Returns whether the lock is one process's `pthread_mutex_t` in glibc's shared library, which is what the
+    /// interposer can take over.
+    pub fn is_interposable(&self) -> bool {
+        let is_pthread_mutex = |stack: &Stack| {
+            let mut library = stack.frames.iter().take(stack.library_frames);
+            let is_glibcs = |frame: &Frame| {
+                frame.is_in_libc() && !frame.is_in_musl() && frame.function.contains("pthread_")
+            };
+            // A runtime's own mutex guards its threads' sleep, and none of the program's data.
+            library.clone().any(is_glibcs) && !library.any(Frame::is_in_runtime)
+        };
+        (self.kind, self.pids.len() > 1) == (Kind::Mutex, false)
+            && self.address.is_some()
+            && self.waiter_stacks.first().is_some_and(is_pthread_mutex)
+    }
+
+    /// Returns the program's own frame that has the most time among the waiters, or else among the holders.
+    pub(crate) fn find_site(&self) -> Option<Frame> {
+        let heaviest = |stacks: &[Stack]| {
+            let mut times: BTreeMap<&Frame, u64> = BTreeMap::new();
+            for (frame, stack) in stacks.iter().filter_map(|stack| Some((stack.own_frame()?, stack))) {
+                let time = times.entry(frame).or_default();
+                *time = time.saturating_add(stack.wait_ns);
+            }
+            times.into_iter().max_by_key(|(_, time)| *time).map(|(frame, _)| frame.clone())
+        };
+        heaviest(&self.waiter_stacks).or_else(|| heaviest(&self.holder_stacks))
     }
 }
 
@@ -179,12 +276,27 @@ pub struct Thread {
     pub caused_ns: u64,
 }
 
+/// The wake-ups of one thread by another on one lock, estimated from stack samples.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Waker {
+    /// The ID of the thread that wakes.
+    pub tid: u32,
+    /// The name of that thread.
+    pub name: Text,
+    /// The ID of the thread that is woken.
+    pub wakee_tid: u32,
+    /// The name of that thread.
+    pub wakee_name: Text,
+    /// The wait time that these wake-ups ended.
+    pub wait_ns: u64,
+}
+
 /// A call stack with its share of a lock's `wait_ns`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stack {
     /// The part of the lock's wait time that is attributed to this stack.
     pub wait_ns: u64,
-    /// The number of innermost frames that belong to the threading library.
+    /// The number of innermost frames that belong to the threading library, or only wrap it.
     pub library_frames: usize,
     /// The frames, with the innermost first.
     pub frames: Vec<Frame>,
@@ -200,6 +312,12 @@ impl Stack {
     pub fn caller(&self) -> Option<&Frame> {
         self.own_frames().first()
     }
+
+    /// Returns the innermost frame outside the threading library that is in the program's own source.
+    pub fn own_frame(&self) -> Option<&Frame> {
+        let frames = self.frames.get(self.library_frames..)?;
+        own_frame(frames).map(|index| &frames[index])
+    }
 }
 
 /// One function in a stack.
@@ -211,11 +329,16 @@ pub struct Frame {
     pub file: Option<Text>,
     /// The line in that file.
     pub line: Option<u32>,
-    /// The file name of the binary or library that contains the function.
+    /// The file name of the binary or library that contains the function. Interpreted and generated code has none.
     pub module: Option<Text>,
 }
 
 impl Frame {
+    /// Returns whether the function's name is known.
+    pub fn has_name(&self) -> bool {
+        !self.is_nameless() && &*self.function != UNKNOWN_CODE
+    }
+
     /// Returns whether the frame's module has no symbol for the function.
     pub fn is_nameless(&self) -> bool {
         self.module

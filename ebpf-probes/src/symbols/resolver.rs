@@ -2,25 +2,25 @@
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use futexd_os::file::open_regular;
 use futexd_text::Text;
 
-use super::{Address, Module, SymbolCache};
+use super::SymbolCache;
 use crate::profile::Frame;
+use crate::stacks::{Address, Call, Module, Shared};
 
 /// Looks up addresses, as the linker gave them, in files and their debug information. It needs no privilege.
 #[derive(Default)]
 pub struct SymbolResolver {
-    modules: HashMap<PathBuf, Option<Arc<Module>>>,
+    modules: HashMap<PathBuf, Option<Shared<Module>>>,
     symbols: SymbolCache,
 }
 
 impl SymbolResolver {
     /// Returns the name of the variable that `address` lies in, with the offset if that is not zero.
     pub fn variable(&mut self, file: &Path, address: u64) -> Option<Text> {
-        let address = self.address(file, address);
+        let address = self.address(file, address)?;
         let symbol = self.symbols.variable(&address)?;
         Some(if symbol.offset == 0 {
             symbol.name
@@ -32,16 +32,14 @@ impl SymbolResolver {
     /// Returns the function that made the call which returns to `address`, and not a function that was
     /// inlined into it.
     pub fn caller(&mut self, file: &Path, address: u64) -> Option<Frame> {
-        let address = self.address(file, address.saturating_sub(1));
-        self.symbols.frames(&address).pop().filter(|_| address.module.is_some())
+        let address = self.address(file, address.saturating_sub(1))?;
+        self.symbols.frames(&Call::Native(address)).pop()
     }
 
-    fn address(&mut self, file: &Path, value: u64) -> Address {
-        let module: &Option<Arc<Module>> = self.modules.entry(file.to_owned()).or_insert_with(|| {
-            let name: Text = file.file_name()?.to_string_lossy().into();
-            Module::read(open_regular(file)?, name, &["/usr/lib/debug".into()]).map(Arc::new)
-        });
-        Address { module: module.clone(), value }
+    fn address(&mut self, file: &Path, value: u64) -> Option<Address> {
+        let read =
+            || Module::read(open_regular(file)?, std::path::absolute(file).ok()?, None).map(Shared::new);
+        Some(Address { module: self.modules.entry(file.to_owned()).or_insert_with(read).clone()?, value })
     }
 }
 

@@ -5,6 +5,8 @@ use std::fs::File;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+/// The user and the group `nobody`, whose rights stand in where a file's owner is not to be trusted with root's.
+pub const NOBODY: u32 = 65534;
 /// The most memory that all untrusted files together may take.
 const MAX_BYTES: u64 = 2 << 30;
 

@@ -1,0 +1,176 @@
+//! Tells from its behaviour whether a lock is contended, hands work on or is idle, and how much time it costs.
+
+use std::collections::{HashMap, HashSet};
+
+use futexd_probe_abi::Image;
+
+use super::Group;
+use super::parts::Part;
+use crate::profile::{Frame, Kind, Pattern};
+use crate::samples::ThreadSet;
+
+/// A hand-off is busy if work has waited for this many of its wake-ups, and for this many in each second.
+const MIN_HAND_OFFS: u64 = 200;
+const MIN_HAND_OFFS_PER_SECOND: f64 = 500.0;
+/// Those wake-ups must also cost this share of the time from its first wake-up to its last.
+const MIN_HAND_OFF_SHARE: f64 = 0.05;
+/// An object is used as a lock if threads that wait for it themselves cause this share of the waiting.
+const MIN_MUTUAL_SHARE: f64 = 0.25;
+/// A thread counts as such a waiter for up to this many times the time that it has waited.
+const MAX_CAUSED_PER_WAITED: u64 = 8;
+/// Waits of an unknown kind that are this long on average, and are not mutual, are those of an idle thread.
+const IDLE_WAIT_NS: u64 = 100_000_000;
+/// A function is a thread's main loop if it has at most this many of the program's own frames from it outward.
+const MAIN_LOOP_FRAMES: usize = 3;
+
+/// What one lock is, and the time of threads that it takes, in nanoseconds.
+#[derive(Debug, Clone, Copy)]
+pub struct Verdict {
+    pub kind: Kind,
+    pub pattern: Pattern,
+    /// The time asleep while waiting for a turn.
+    asleep_ns: u64,
+    /// The time in which threads that wait for each other were all waiting for a wake-up.
+    waking_ns: u64,
+    /// The CPU time of stalls and futex calls.
+    cpu_ns: u64,
+}
+
+impl Verdict {
+    pub fn lost_ns(&self) -> u64 {
+        self.asleep_ns + self.waking_ns + self.cpu_ns
+    }
+}
+
+/// The time for which one process's threads had work to do, in nanoseconds.
+pub struct Activity {
+    pub duration_ns: u64,
+    /// The time in which threads ran or were being woken.
+    pub running_ns: u64,
+    /// The time in which threads slept on a lock.
+    pub asleep_ns: u64,
+}
+
+impl Activity {
+    pub(super) fn add(&mut self, verdict: &Verdict) {
+        self.running_ns += verdict.waking_ns;
+        self.asleep_ns += verdict.asleep_ns;
+    }
+
+    /// Converts time that threads have lost into time by the clock. Threads lose time side by side, so it is divided by
+    /// the mean number that had work. At least one is taken to have had, since a holder may sleep in a system call.
+    pub fn gain_ns(&self, lost_ns: u64) -> u64 {
+        let busy_ns = self.running_ns.max(self.duration_ns).saturating_add(self.asleep_ns);
+        ((lost_ns as f64 * self.duration_ns as f64 / busy_ns.max(1) as f64) as u64).min(self.duration_ns)
+    }
+}
+
+/// Returns the verdict on each group.
+pub(super) fn judge(groups: &[Group<'_>]) -> Vec<Verdict> {
+    // These are the functions that wait for work on a primitive that releases no lock.
+    let receivers = groups.iter().filter(|group| matches!(group.kind, Kind::Parked | Kind::Semaphore));
+    let receivers: HashMap<(Image, &str), u64> = (receivers.rev())
+        .filter_map(|group| {
+            let time = group.asleep_ns() + group.sum(Part::cut_short_ns);
+            Some(((group.image, &*group.best_stack()?.caller()?.function), time))
+        })
+        .collect();
+    groups.iter().map(|group| judge_one(group, &receivers)).collect()
+}
+
+fn judge_one(group: &Group<'_>, receivers: &HashMap<(Image, &str), u64>) -> Verdict {
+    let count = |counter| group.sum(|part| part.share(counter));
+    let (waits, wakes) = (count(|stats| stats.waits), count(|stats| stats.wakes));
+    let (asleep_ns, spin_ns, call_ns) = (group.asleep_ns(), group.spin_ns(), group.call_ns());
+    let may_lock = group.best_stack().is_some_and(|stack| stack.class.may_lock);
+    let kind = match group.kind {
+        // Only the exit of a thread ends a wait with neither a futex call, a signal nor a time-out.
+        Kind::Unknown if waits > 0 && wakes == 0 => Kind::Join,
+        Kind::Semaphore | Kind::Parked if may_lock && is_mutual(group) => Kind::Mutex,
+        kind => kind,
+    };
+    let verdict =
+        |pattern, asleep_ns, waking_ns, cpu_ns| Verdict { kind, pattern, asleep_ns, waking_ns, cpu_ns };
+
+    let is_lock = match kind {
+        Kind::Unknown => is_mutual(group),
+        _ => !kind.is_idle() && !guards_a_wait_for_work(group, receivers),
+    };
+    if is_lock {
+        let pattern = if spin_ns > asleep_ns + call_ns { Pattern::Spin } else { Pattern::Lock };
+        return verdict(pattern, asleep_ns, 0, spin_ns + call_ns);
+    }
+    let (delaying, waking_ns) = (count(|stats| stats.delaying_wakes), count(|stats| stats.cycle_ns));
+    let cpu_ns = (call_ns as f64 * delaying as f64 / wakes.max(1) as f64) as u64;
+    let span_ns = span_ns(group) as f64;
+    let is_busy = delaying >= MIN_HAND_OFFS
+        && delaying as f64 >= MIN_HAND_OFFS_PER_SECOND * span_ns / 1e9
+        && (waking_ns + cpu_ns) as f64 >= MIN_HAND_OFF_SHARE * span_ns;
+    if is_busy {
+        verdict(Pattern::HandOff, 0, waking_ns, cpu_ns + spin_ns)
+    } else if spin_ns > 0 {
+        verdict(Pattern::Spin, 0, 0, spin_ns)
+    } else if kind == Kind::Unknown && waits > 0 && asleep_ns / waits < IDLE_WAIT_NS {
+        // It may be a lock that one thread always holds and another waits for. It is listed, but promises nothing.
+        verdict(Pattern::Lock, 0, 0, 0)
+    } else {
+        verdict(Pattern::Idle, 0, 0, 0)
+    }
+}
+
+/// Returns the time from the group's first wake-up to its last, in nanoseconds.
+fn span_ns(group: &Group<'_>) -> u64 {
+    let woken = || group.parts.iter().flat_map(|part| part.entry.stats()).filter(|stats| stats.woken_at != 0);
+    let (first, last) =
+        (woken().map(|stats| stats.first_woken_at).min(), woken().map(|stats| stats.woken_at).max());
+    last.unwrap_or(0).saturating_sub(first.unwrap_or(0))
+}
+
+/// Returns whether the threads that end the waits also wait themselves. That is so for a lock, and not for a queue.
+fn is_mutual(group: &Group<'_>) -> bool {
+    // This has the time that each thread has caused, and the time that it has waited.
+    let mut times: HashMap<u32, (u64, u64)> = HashMap::new();
+    for part in &group.parts {
+        for waker in
+            part.entry.wakers.iter().filter(|waker| ThreadSet::of(waker.wakee_tid).meets(part.waiters))
+        {
+            times.entry(waker.tid).or_default().0 += waker.wait_ns;
+            times.entry(waker.wakee_tid).or_default().1 += waker.wait_ns;
+        }
+    }
+    let mutual: u64 =
+        times.values().map(|(caused, waited)| *caused.min(&(MAX_CAUSED_PER_WAITED * waited))).sum();
+    mutual > 0
+        && mutual as f64 >= MIN_MUTUAL_SHARE * times.values().map(|(caused, _)| *caused).sum::<u64>() as f64
+}
+
+/// Returns whether the lock only chooses which of a pool's threads waits for the next job.
+///
+/// In such a pool, the threads' main loop takes the lock and then waits for work while it holds it. As in wPerf, the
+/// waiting for the holder is put down to what the holder waits for.
+fn guards_a_wait_for_work(group: &Group<'_>, receivers: &HashMap<(Image, &str), u64>) -> bool {
+    let Some((stack, caller)) = group.best_stack().and_then(|stack| Some((stack, stack.caller()?))) else {
+        return false;
+    };
+    let Some(receiving_ns) = receivers.get(&(group.image, &*caller.function)) else { return false };
+    let own: HashSet<&Frame> =
+        stack.frames[stack.class.library_frames..].iter().filter(|frame| frame.is_own()).collect();
+    let most_waiters = |part: &Part<'_>| {
+        let blocked = part.entry.blocked.as_ref().map_or(0, |blocked| blocked.count);
+        part.entry.stats().map(|stats| stats.peak_waiters).fold(blocked, u64::max)
+    };
+    own.len() <= MAIN_LOOP_FRAMES && 2 * receiving_ns >= group.asleep_ns() / group.sum(most_waiters).max(1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_serial_section_of_four_threads_could_save_three_quarters() {
+        let activity = Activity { duration_ns: 1000, running_ns: 1000, asleep_ns: 3000 };
+        assert_eq!(activity.gain_ns(3000), 750);
+        // Two threads that each spin for half of their time.
+        assert_eq!(Activity { duration_ns: 1000, running_ns: 2000, asleep_ns: 0 }.gain_ns(1000), 500);
+    }
+}
