@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use futexd_probe_abi::Sample;
 use futexd_syscall::Operation;
+use futexd_text::Text;
 
 use crate::classify::{self, Classification};
 use crate::profile::{Frame, UNKNOWN_CODE};
@@ -31,9 +32,25 @@ impl NamedStack {
         self.frames[..self.class.library_frames].iter().any(|frame| frame.function.contains("pthread_"))
     }
 
+    /// Returns whether the wait is part of a wait on a condition variable.
+    pub fn is_in_condition_wait(&self) -> bool {
+        let names = ["cond_wait", "cond_timedwait", "cond_clockwait", "Condvar"];
+        self.frames[..self.class.library_frames]
+            .iter()
+            .any(|frame| names.iter().any(|name| frame.function.contains(name)))
+    }
+
     /// Returns the frame that called the threading library, or else the outermost.
     pub fn caller(&self) -> Option<&Frame> {
         self.frames.get(self.class.library_frames).or(self.frames.last())
+    }
+
+    /// Returns the caller's name. In a stripped library, it is that of the exported function through which it was called.
+    pub fn caller_name(&self) -> Option<Text> {
+        let caller = self.caller()?;
+        let mut in_module =
+            self.frames[self.class.library_frames..].iter().take_while(|frame| frame.module == caller.module);
+        Some(in_module.find(|frame| frame.has_name()).unwrap_or(caller).function.clone())
     }
 }
 

@@ -11,8 +11,8 @@ use futexd_text::Text;
 use serde::{Deserialize, Serialize};
 
 use crate::advice;
-use crate::assemble::Activity;
-use crate::profile::{Pattern, Profile};
+use crate::assemble::{Activity, Loss};
+use crate::profile::{Lock, Pattern, Profile};
 
 const FORMAT: &str = "futexd-recording";
 const VERSION: u64 = 1;
@@ -85,15 +85,13 @@ pub fn decode(mut file: impl Read) -> Result<Profile> {
 
 /// Fills in the fields that the first release did not record, as far as its wait times allow.
 fn add_gains(profile: &mut Profile) {
-    let mut asleep: HashMap<u32, u64> = HashMap::new();
-    for lock in &profile.locks {
-        let time = asleep.entry(lock.pid).or_default();
-        *time = time.saturating_add(lock.wait_ns);
-    }
+    let loss = |lock: &Lock| Loss { asleep_ns: lock.wait_ns, ..Loss::default() };
+    let mut lost: HashMap<u32, Loss> = HashMap::new();
+    profile.locks.iter().for_each(|lock| *lost.entry(lock.pid).or_default() += loss(lock));
     for lock in &mut profile.locks {
         let activity =
-            Activity { duration_ns: profile.duration_ns, running_ns: 0, asleep_ns: asleep[&lock.pid] };
-        (lock.gain_ns, lock.site) = (activity.gain_ns(lock.wait_ns), lock.find_site());
+            Activity { duration_ns: profile.duration_ns, cpus: u64::MAX, cpu_ns: 0, lost: lost[&lock.pid] };
+        (lock.gain_ns, lock.site) = (activity.gain_ns(loss(lock)), lock.find_site());
     }
     for lock in &mut profile.idle {
         (lock.pattern, lock.site) = (Pattern::Idle, lock.find_site());

@@ -174,7 +174,7 @@ impl Session {
     fn assemble(&mut self, duration_ns: u64) -> Result<Profile> {
         let Totals { dropped_waits, dropped_samples, .. } = self.probes.totals()?;
         let Rows { mut locks, mut idle, omitted } =
-            assemble::rows(&self.table, duration_ns, |image| self.probes.cpu_time(image));
+            assemble::rows(&self.table, duration_ns, self.probes.cpus, |image| self.probes.cpu_time(image));
         self.keep_names(locks.iter_mut().chain(&mut idle));
         let hints = [
             locks.first().and_then(|lock| self.perf_map_hint(lock)),
@@ -207,6 +207,7 @@ impl Session {
         let mut previous = std::mem::take(&mut self.names);
         for lock in rows {
             lock.name = previous.remove(&lock.id).unwrap_or_else(|| lock.name.clone());
+            lock.site = lock.find_site();
             if !lock.waiter_stacks.is_empty() && &*lock.name != UNKNOWN_CODE {
                 self.names.insert(lock.id.clone(), lock.name.clone());
             }

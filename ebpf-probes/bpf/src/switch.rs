@@ -24,8 +24,7 @@ pub fn switch_out(task: Task) {
     if !task.sleeps_interruptibly() {
         return;
     }
-    let Some((thread, stats)) = wait::begin(task.regs()) else { return };
-    thread.switched = 1;
+    let Some((thread, stats)) = wait::begin(task.regs(), true) else { return };
     thread.sampled = 0;
     let deferred = core::mem::take(&mut thread.deferred_time);
     let (role, weight) = if thread.deferred_address == thread.address {

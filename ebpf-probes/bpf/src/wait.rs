@@ -49,7 +49,7 @@ pub fn enter(regs: Regs) {
             return;
         }
     }
-    begin(regs);
+    begin(regs, false);
 }
 
 /// Counts the last wait of `thread`, which is running, if the kernel skipped the probe at its end. Such a
@@ -67,9 +67,9 @@ pub fn finish_missed(thread: &mut Thread) {
 }
 
 /// Records that the current task starts to wait, if `regs` are those of a wait call. Returns the thread's
-/// state and the futex's counters.
+/// state and the futex's counters. `is_switch` says that the scheduler hook has seen the wait begin.
 #[inline(always)]
-pub fn begin(regs: Regs) -> Option<(&'static mut Thread, Option<&'static mut Stats>)> {
+pub fn begin(regs: Regs, is_switch: bool) -> Option<(&'static mut Thread, Option<&'static mut Stats>)> {
     let registers = regs.read();
     let Some(Call::Wait { address }) = registers.futex_call() else { return None };
     // The address is read first, because otherwise the verifier would check `Thread::of` once for each kind
@@ -88,7 +88,7 @@ pub fn begin(regs: Regs) -> Option<(&'static mut Thread, Option<&'static mut Sta
         remove_waiter(thread, maps::futex_stats(&thread.key()));
     }
     thread.address = address;
-    thread.switched = 0;
+    thread.switched = is_switch.into();
     if thread.announced == 0 {
         thread.announced = 1;
         sample::announce(task, thread);

@@ -96,7 +96,7 @@ const CURES: &[(Sign, bool, &str)] = &[
          GOMAXPROCS.",
     ),
     (
-        Anywhere(&["leveldb::DBImpl::Write", "rocksdb::WriteThread::"]),
+        Anywhere(&["leveldb::DBImpl::Write", "leveldb::DB::Put", "rocksdb::WriteThread::"]),
         true,
         "Writers queue up, and wake each other in turn. Put many keys in one WriteBatch, or write from one thread.",
     ),

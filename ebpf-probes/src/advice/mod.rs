@@ -5,7 +5,7 @@ mod cures;
 use futexd_text::Nanos;
 
 use crate::classify::{GIL, OPENMP_BARRIER};
-use crate::profile::{Advice, Lock, Pattern, Profile, percent};
+use crate::profile::{Advice, Kind, Lock, Pattern, Profile, percent};
 
 /// A row is a finding if its gain is this share of the time covered, and at least this long.
 const FINDING_PERCENT: u64 = 1;
@@ -97,6 +97,11 @@ fn cause(lock: &Lock, duration_ns: u64) -> Cause {
             "Threads on different CPUs fight over one cache line. Give each its own data, or batch the updates.",
             cpu,
         )
+    } else if lock.kind == Kind::Unknown && lock.wakers.is_empty() {
+        inherent(
+            "This may be idle waiting; read the waiters' stacks, and install debug symbols if they have no names.",
+            format!("its kind is unknown, and {load}"),
+        )
     } else if lock.blocked_ns >= STUCK_NS {
         inherent("It is not being released. Look at what its holder is doing.", blocked)
     } else if lock.retries > lock.waits || is_fought_over {
@@ -134,7 +139,7 @@ fn cause(lock: &Lock, duration_ns: u64) -> Cause {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::profile::{Frame, Kind, Stack};
+    use crate::profile::{Frame, Stack};
 
     fn advice(lock: Lock) -> Option<Advice> {
         let mut profile = Profile {

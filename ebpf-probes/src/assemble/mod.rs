@@ -1,8 +1,9 @@
 //! Turns what a session has seen into the rows of a profile.
 //!
 //! `parts` finds the lock that each futex belongs to, and this file adds the stalls on the same locks. `verdict` tells
-//! from a lock's behaviour what it costs, and `row` adds up its figures.
+//! from a lock's behaviour what it costs, `gain` what its process could gain, and `row` adds up its figures.
 
+mod gain;
 mod parts;
 mod row;
 mod verdict;
@@ -17,8 +18,8 @@ use crate::named_stacks::NamedStack;
 use crate::profile::{Kind, Lock, Pattern};
 use crate::samples::WeightedStack;
 use crate::stall_table::{Stalls, cache_line};
+pub use gain::{Activity, Loss};
 use parts::{Identity, Part, Site};
-pub use verdict::Activity;
 use verdict::Verdict;
 
 /// The most locks that a profile lists, and also the most idle waits.
@@ -101,8 +102,8 @@ pub struct Rows {
     pub omitted: u64,
 }
 
-/// Builds the rows for a session that has lasted `duration_ns`. `cpu_ns` gives a process's CPU time.
-pub fn rows(table: &FutexTable, duration_ns: u64, cpu_ns: impl Fn(Image) -> u64) -> Rows {
+/// Builds the rows for a session that has lasted `duration_ns` on `cpus` CPUs. `cpu_ns` gives a process's CPU time.
+pub fn rows(table: &FutexTable, duration_ns: u64, cpus: u64, cpu_ns: impl Fn(Image) -> u64) -> Rows {
     let mut groups = group_futexes(table);
     for (key, stalls) in table.stalls.contended() {
         add_stalls(&mut groups, key, stalls);
@@ -115,10 +116,10 @@ pub fn rows(table: &FutexTable, duration_ns: u64, cpu_ns: impl Fn(Image) -> u64)
     let verdicts: Vec<Verdict> = verdict::judge(&groups);
     let mut activities: HashMap<Image, Activity> = HashMap::new();
     for (group, verdict) in groups.iter().zip(&verdicts) {
-        let new = || Activity { duration_ns, running_ns: cpu_ns(group.image), asleep_ns: 0 };
-        activities.entry(group.image).or_insert_with(new).add(verdict);
+        let new = || Activity { duration_ns, cpus, cpu_ns: cpu_ns(group.image), lost: Loss::default() };
+        activities.entry(group.image).or_insert_with(new).lost += verdict.loss;
     }
-    let gain = |group: &Group<'_>, verdict: &Verdict| activities[&group.image].gain_ns(verdict.lost_ns());
+    let gain = |group: &Group<'_>, verdict: &Verdict| activities[&group.image].gain_ns(verdict.loss);
     let mut ranked: Vec<(&Group<'_>, &Verdict)> = groups.iter().zip(&verdicts).collect();
     ranked.sort_by_cached_key(|(group, verdict)| {
         Reverse((gain(group, verdict), group.asleep_ns() + group.spin_ns(), group.sum(Part::cut_short_ns)))
@@ -177,7 +178,7 @@ fn add_stalls<'a>(groups: &mut Vec<Group<'a>>, line: Key, stalls: &'a Stalls) {
     }
     // Compiled code may try a runtime's lock without calling the runtime, and then its stack has no label.
     let labelled = |stack: &NamedStack| {
-        let function = Site::of(stack).function;
+        let Site { label: None, function } = Site::of(stack) else { return None };
         let is_it =
             |(site, index): &(&Site, &usize)| site.function == function && !groups[**index].kind.is_idle();
         by_site.iter().filter(is_it).map(|(_, index)| *index).min()

@@ -37,10 +37,6 @@ impl Site {
             function: frame.map(|frame| frame.function.clone()).unwrap_or_default(),
         }
     }
-
-    pub fn name(&self) -> Text {
-        self.label.map_or_else(|| self.function.clone(), Text::from)
-    }
 }
 
 /// The identity of a lock. Futexes with the same identity and kind are grouped into one row.

@@ -76,9 +76,8 @@ pub fn build(table: &FutexTable, group: &Group<'_>, max_stacks: usize) -> Lock {
     lock.wakers.sort_by_key(|waker| (Reverse(waker.wait_ns), waker.tid, waker.wakee_tid));
     lock.wakers.truncate(MAX_THREADS);
 
-    // The site may be in a light stack, so it is chosen before those are cut.
+    // The program's own frames may be only in a light stack, which is then kept.
     (lock.waiter_stacks, lock.holder_stacks) = (waiters.heaviest(usize::MAX), holders.heaviest(usize::MAX));
-    lock.site = lock.find_site();
     for stacks in [&mut lock.waiter_stacks, &mut lock.holder_stacks] {
         let with_site = stacks.iter().position(|stack| stack.own_frame().is_some());
         if let Some(index) = with_site.filter(|index| *index >= max_stacks) {
@@ -207,19 +206,24 @@ fn address(group: &Group<'_>) -> Option<u64> {
     }
 }
 
-/// Names a lock after its symbol, or else after its primitive or the call site that waits for it.
+/// Names a lock after its symbol, or else after its primitive or the function that waits for it.
 fn name(group: &Group<'_>) -> Option<Text> {
-    let symbol = match (&group.identity, group.main_part()) {
-        (Identity::Site(_, site), _) => return Some(site.name()),
-        (_, Some(part)) => part.object().and_then(|object| object.symbol.as_ref()),
-        (_, None) => group.stalls.first().and_then(|(stalls, _)| stalls.symbol.as_ref()),
+    let (stack, symbol) = match group.main_part() {
+        Some(part) => (group.best_stack(), part.object().and_then(|object| object.symbol.as_ref())),
+        None => (group.best_stack(), group.stalls.first().and_then(|(stalls, _)| stalls.symbol.as_ref())),
     };
-    match symbol {
-        Some(Symbol { name, offset, size }) if *offset == 0 || GLIBC_SIZES.contains(&(group.kind, *size)) => {
+    let label = stack.and_then(|stack| stack.class.label);
+    match (&group.identity, symbol) {
+        (Identity::Site(_, Site { label: Some(label), .. }), _) => Some(label.into()),
+        (Identity::Site(..), _) | (_, None) => label.map(Text::from).or_else(|| stack?.caller_name()),
+        // A runtime's name for the object on which its threads wait for work, such as `cond`, says nothing.
+        _ if group.kind.is_idle() && label.is_some() => label.map(Text::from),
+        (_, Some(Symbol { name, offset, size }))
+            if *offset == 0 || GLIBC_SIZES.contains(&(group.kind, *size)) =>
+        {
             Some(name.clone())
         }
-        Some(Symbol { name, offset, .. }) => Some(format!("{name}+{offset:#x}").into()),
-        None => group.best_stack().map(|stack| Site::of(stack).name()),
+        (_, Some(Symbol { name, offset, .. })) => Some(format!("{name}+{offset:#x}").into()),
     }
 }
 

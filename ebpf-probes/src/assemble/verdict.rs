@@ -5,7 +5,9 @@ use std::collections::{HashMap, HashSet};
 use futexd_probe_abi::Image;
 
 use super::Group;
-use super::parts::Part;
+use super::gain::Loss;
+use super::parts::{Identity, Part, Site};
+use crate::classify::GIL;
 use crate::profile::{Frame, Kind, Pattern};
 use crate::samples::ThreadSet;
 
@@ -23,46 +25,12 @@ const IDLE_WAIT_NS: u64 = 100_000_000;
 /// A function is a thread's main loop if it has at most this many of the program's own frames from it outward.
 const MAIN_LOOP_FRAMES: usize = 3;
 
-/// What one lock is, and the time of threads that it takes, in nanoseconds.
+/// What one lock is, and what it costs.
 #[derive(Debug, Clone, Copy)]
 pub struct Verdict {
     pub kind: Kind,
     pub pattern: Pattern,
-    /// The time asleep while waiting for a turn.
-    asleep_ns: u64,
-    /// The time in which threads that wait for each other were all waiting for a wake-up.
-    waking_ns: u64,
-    /// The CPU time of stalls and futex calls.
-    cpu_ns: u64,
-}
-
-impl Verdict {
-    pub fn lost_ns(&self) -> u64 {
-        self.asleep_ns + self.waking_ns + self.cpu_ns
-    }
-}
-
-/// The time for which one process's threads had work to do, in nanoseconds.
-pub struct Activity {
-    pub duration_ns: u64,
-    /// The time in which threads ran or were being woken.
-    pub running_ns: u64,
-    /// The time in which threads slept on a lock.
-    pub asleep_ns: u64,
-}
-
-impl Activity {
-    pub(super) fn add(&mut self, verdict: &Verdict) {
-        self.running_ns += verdict.waking_ns;
-        self.asleep_ns += verdict.asleep_ns;
-    }
-
-    /// Converts time that threads have lost into time by the clock. Threads lose time side by side, so it is divided by
-    /// the mean number that had work. At least one is taken to have had, since a holder may sleep in a system call.
-    pub fn gain_ns(&self, lost_ns: u64) -> u64 {
-        let busy_ns = self.running_ns.max(self.duration_ns).saturating_add(self.asleep_ns);
-        ((lost_ns as f64 * self.duration_ns as f64 / busy_ns.max(1) as f64) as u64).min(self.duration_ns)
-    }
+    pub loss: Loss,
 }
 
 /// Returns the verdict on each group.
@@ -75,7 +43,38 @@ pub(super) fn judge(groups: &[Group<'_>]) -> Vec<Verdict> {
             Some(((group.image, &*group.best_stack()?.caller()?.function), time))
         })
         .collect();
-    groups.iter().map(|group| judge_one(group, &receivers)).collect()
+    let mut verdicts: Vec<Verdict> = groups.iter().map(|group| judge_one(group, &receivers)).collect();
+    charge_hand_offs_with_their_mutexes(groups, &mut verdicts);
+    verdicts
+}
+
+/// A thread that a condition variable wakes has to retake the mutex, which its waker often still holds. That second
+/// sleep is a cost of the hand-off, so its loss moves from the mutex to the hand-off that has the same call site.
+fn charge_hand_offs_with_their_mutexes(groups: &[Group<'_>], verdicts: &mut [Verdict]) {
+    let site = |image: Image, site: Site| (image, site.function);
+    let hand_offs =
+        groups.iter().enumerate().filter(|(index, _)| verdicts[*index].pattern == Pattern::HandOff);
+    let by_site: HashMap<_, usize> = hand_offs
+        .rev()
+        .flat_map(|(index, group)| group.sites().map(move |at| (site(group.image, at), index)))
+        .collect();
+    for (index, group) in
+        groups.iter().enumerate().filter(|(_, group)| group.kind == Kind::Mutex && !is_gil(group))
+    {
+        let stacks = || group.parts.iter().flat_map(Part::waiter_stacks);
+        let (loss, total) =
+            (verdicts[index].loss, stacks().map(|weighted| weighted.time).sum::<u64>().max(1) as f64);
+        let mut kept: f64 = 1.0;
+        for weighted in stacks().filter(|weighted| weighted.stack.is_in_condition_wait()) {
+            if let Some(hand_off) =
+                by_site.get(&site(group.image, Site::of(&weighted.stack))).filter(|to| **to != index)
+            {
+                verdicts[*hand_off].loss += loss.scaled(weighted.time as f64 / total);
+                kept -= weighted.time as f64 / total;
+            }
+        }
+        verdicts[index].loss = loss.scaled(kept);
+    }
 }
 
 fn judge_one(group: &Group<'_>, receivers: &HashMap<(Image, &str), u64>) -> Verdict {
@@ -89,8 +88,11 @@ fn judge_one(group: &Group<'_>, receivers: &HashMap<(Image, &str), u64>) -> Verd
         Kind::Semaphore | Kind::Parked if may_lock && is_mutual(group) => Kind::Mutex,
         kind => kind,
     };
-    let verdict =
-        |pattern, asleep_ns, waking_ns, cpu_ns| Verdict { kind, pattern, asleep_ns, waking_ns, cpu_ns };
+    let verdict = |pattern, asleep_ns, waking_ns, cpu_ns| Verdict {
+        kind,
+        pattern,
+        loss: Loss { asleep_ns, waking_ns, cpu_ns },
+    };
 
     let is_lock = match kind {
         Kind::Unknown => is_mutual(group),
@@ -116,6 +118,11 @@ fn judge_one(group: &Group<'_>, receivers: &HashMap<(Image, &str), u64>) -> Verd
     } else {
         verdict(Pattern::Idle, 0, 0, 0)
     }
+}
+
+/// Returns whether the group is CPython's lock, which is built on a condition variable.
+fn is_gil(group: &Group<'_>) -> bool {
+    matches!(&group.identity, Identity::Site(_, site) if site.label == Some(GIL))
 }
 
 /// Returns the time from the group's first wake-up to its last, in nanoseconds.
@@ -152,7 +159,12 @@ fn guards_a_wait_for_work(group: &Group<'_>, receivers: &HashMap<(Image, &str), 
     let Some((stack, caller)) = group.best_stack().and_then(|stack| Some((stack, stack.caller()?))) else {
         return false;
     };
-    let Some(receiving_ns) = receivers.get(&(group.image, &*caller.function)) else { return false };
+    // A runtime's own lock, such as the GIL, is given up for a wait.
+    let is_programs_mutex = group.kind == Kind::Mutex
+        && stack.class.label.is_none()
+        && matches!(group.identity, Identity::Address(..));
+    let receiving_ns = receivers.get(&(group.image, &*caller.function)).filter(|_| is_programs_mutex);
+    let Some(receiving_ns) = receiving_ns else { return false };
     let own: HashSet<&Frame> =
         stack.frames[stack.class.library_frames..].iter().filter(|frame| frame.is_own()).collect();
     let most_waiters = |part: &Part<'_>| {
@@ -160,17 +172,4 @@ fn guards_a_wait_for_work(group: &Group<'_>, receivers: &HashMap<(Image, &str), 
         part.entry.stats().map(|stats| stats.peak_waiters).fold(blocked, u64::max)
     };
     own.len() <= MAIN_LOOP_FRAMES && 2 * receiving_ns >= group.asleep_ns() / group.sum(most_waiters).max(1)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_serial_section_of_four_threads_could_save_three_quarters() {
-        let activity = Activity { duration_ns: 1000, running_ns: 1000, asleep_ns: 3000 };
-        assert_eq!(activity.gain_ns(3000), 750);
-        // Two threads that each spin for half of their time.
-        assert_eq!(Activity { duration_ns: 1000, running_ns: 2000, asleep_ns: 0 }.gain_ns(1000), 500);
-    }
 }

@@ -18,6 +18,7 @@ pub use rules::{GO_MUTEX, GO_SCHEDULER, JAVA_MONITOR, MUSL_LOCK, OPENMP_BARRIER,
 pub const GIL: &str = "CPython GIL";
 /// The name of all waits in Ruby's interpreter. Without its symbols, a queue cannot be told from its global lock.
 const RUBY_WAIT: &str = "Ruby queue or GVL";
+const NODE_MODULES: [&str; 2] = ["node", "libnode"];
 /// The kernel's `FUTEX_WAITERS` bit, which is set in a robust mutex's word while threads wait. musl sets it in all.
 const WAITERS_BIT: u32 = 1 << 31;
 /// The ends of the paths of Python's modules whose waits are all for an event.
@@ -65,12 +66,14 @@ pub fn classify(frames: &[Frame], operation: Option<Operation>) -> Classificatio
         if names[0].ends_with("__rust_begin_short_backtrace") {
             break;
         }
-        let is_inside = class.library_frames > 0;
+        let previous = frames[..class.library_frames].last();
         let meaning =
             rules::meaning(&frame.function, &names).or_else(|| python_meaning(frame)).or_else(|| {
                 let is_library = (frame.is_nameless() && is_in_threading_module(frame))
                     || (frame.is_in_runtime() && (has_own_language || frame.is_nameless()))
-                    || (is_inside && class.kind != Unknown && wrappers::is_wrapper(&frame.function));
+                    // V8 leaves the stub through which JavaScript calls C++ out of its perf map.
+                    || (!frame.has_name() && has_own_language && previous.is_some_and(|frame| frame.is_in_module(&NODE_MODULES)))
+                    || (previous.is_some() && class.kind != Unknown && wrappers::is_wrapper(&frame.function));
                 is_library.then_some(Meaning::Library)
             });
         let Some(meaning) = meaning else { break };
@@ -84,6 +87,14 @@ pub fn classify(frames: &[Frame], operation: Option<Operation>) -> Classificatio
         class.label = (is_musl && class.kind == Mutex).then_some(MUSL_LOCK);
     }
     class.add_label_by_module(library);
+    // libuv's pool has the only threads that wait for a condition variable in a function called `worker`, or in libuv.
+    let is_uv_worker = |frame: &Frame| {
+        &*frame.function == "worker" && frame.is_in_runtime() || frame.is_in_module(&["libuv"])
+    };
+    let is_uv_wait = library.last().is_some_and(|frame| &*frame.function == "uv_cond_wait");
+    if class.kind == Condvar && is_uv_wait && frames.get(library.len()).is_some_and(is_uv_worker) {
+        class.label = Some("libuv thread pool");
+    }
     class
 }
 

@@ -83,6 +83,8 @@ pub struct Probes {
     totals: PerCpuArray<MapData, PodValue<Totals>>,
     logger: EbpfLogger<Diagnostics>,
     diagnostics: Diagnostics,
+    /// The number of CPUs that are online.
+    pub cpus: u64,
     /// The hook in use.
     pub hook: Hook,
 }
@@ -143,6 +145,7 @@ impl Probes {
             totals,
             logger,
             diagnostics,
+            cpus: cpus.len() as u64,
             hook,
         };
         Ok((probes, ring, PythonThreads(python_threads)))

@@ -235,7 +235,8 @@ impl Lock {
             && self.waiter_stacks.first().is_some_and(is_pthread_mutex)
     }
 
-    /// Returns the program's own frame that has the most time among the waiters, or else among the holders.
+    /// Returns the program's own frame that has the most time among the waiters, or else among the holders. If
+    /// the lock is named after one of the program's functions, the frame is in that function.
     pub(crate) fn find_site(&self) -> Option<Frame> {
         let heaviest = |stacks: &[Stack]| {
             let mut times: BTreeMap<&Frame, u64> = BTreeMap::new();
@@ -243,7 +244,10 @@ impl Lock {
                 let time = times.entry(frame).or_default();
                 *time = time.saturating_add(stack.wait_ns);
             }
-            times.into_iter().max_by_key(|(_, time)| *time).map(|(frame, _)| frame.clone())
+            times
+                .into_iter()
+                .max_by_key(|(frame, time)| (frame.function == self.name, *time))
+                .map(|(frame, _)| frame.clone())
         };
         heaviest(&self.waiter_stacks).or_else(|| heaviest(&self.holder_stacks))
     }
@@ -351,11 +355,19 @@ impl Frame {
 impl fmt::Display for Frame {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.function)?;
-        match (self.file.as_deref().and_then(|path| path.rsplit('/').next()), self.line) {
+        match (self.file.as_deref().map(short_path), self.line) {
             (Some(file), Some(line)) => write!(f, " ({file}:{line})"),
             _ => Ok(()),
         }
     }
+}
+
+/// Returns a path's file name, with its folder where many files have that name.
+fn short_path(path: &str) -> &str {
+    let mut slashes = path.rmatch_indices('/').map(|(index, _)| index + 1);
+    let name = &path[slashes.next().unwrap_or(0)..];
+    let is_common = ["__init__.py", "index.js", "mod.rs"].contains(&name) || path.starts_with("node:");
+    if is_common { &path[slashes.next().unwrap_or(0)..] } else { name }
 }
 
 /// A line of advice.
