@@ -17,19 +17,24 @@ use crate::kernel::Probes;
 use crate::profile::{Lock, Profile, UNKNOWN_CODE};
 use crate::runtimes::environment;
 use crate::runtimes::perf_map::Runtime;
-use crate::stacks::Collector;
+use crate::stacks::{Collector, UnwoundSample};
 use crate::symbols::{NewNames, SymbolCache};
 use crate::{Options, Scope, advice};
 
 /// Once the kernel's table is half full, the futexes without waiters are evicted, except for this many of the
 /// busiest.
 const KEEP_BUSIEST: usize = 2048;
+/// Reading symbols takes CPU time from the traced program, so samples wait for their names until a profile is wanted or
+/// there are this many.
+const MAX_UNNAMED: usize = 2048;
 const DOWNLOAD_POLL: Duration = Duration::from_millis(100);
 
 /// The attached probes, and all that they have seen.
 pub struct Session {
     probes: Probes,
     collector: Collector,
+    /// The samples that have been unwound, but are not in the table yet.
+    unnamed: Vec<UnwoundSample>,
     table: FutexTable,
     blocked_threads: BlockedThreads,
     subject: String,
@@ -58,6 +63,7 @@ impl Session {
         Ok(Self {
             probes,
             collector: Collector::start(ring, python_threads)?,
+            unnamed: Vec::new(),
             table: FutexTable::new(SymbolCache::new(options.debug_dir.clone())),
             blocked_threads: BlockedThreads::default(),
             subject: options.subject.clone(),
@@ -95,9 +101,11 @@ impl Session {
             self.sample_blocked_threads();
         }
         let (samples, lost) = self.collector.take();
-        self.update_names(Duration::ZERO, false);
-        samples.into_iter().for_each(|sample| self.table.add_sample(sample));
+        self.unnamed.extend(samples);
         self.lost_samples = lost;
+        if self.unnamed.len() >= MAX_UNNAMED {
+            self.name_samples();
+        }
 
         let mut evictable: Vec<(Reverse<u64>, Key)> = Vec::new();
         let mut length: u32 = 0;
@@ -122,14 +130,16 @@ impl Session {
         self.probes.resume_overhead_measurement();
     }
 
+    fn name_samples(&mut self) {
+        self.update_names(Duration::ZERO, false);
+        self.unnamed.drain(..).for_each(|sample| self.table.add_sample(sample));
+    }
+
     /// Takes the stacks of the waits that are in progress when the hook changes. The old hook would have copied them at
     /// their end, and the new one at their start.
     fn sample_blocked_threads(&mut self) {
-        for sample in self.probes.blocked().unwrap_or_default() {
-            if let Some(unwound) = self.collector.unwind_blocked(sample) {
-                self.table.add_sample(unwound);
-            }
-        }
+        let blocked = self.probes.blocked().unwrap_or_default().into_iter();
+        self.unnamed.extend(blocked.filter_map(|sample| self.collector.unwind_blocked(sample)));
     }
 
     /// Takes in the names that have arrived, after waiting up to `patience` for downloads.
@@ -166,13 +176,14 @@ impl Session {
         // The counters are read before the blocked threads. A wait that ends in between is then missed until
         // the next profile, rather than counted twice.
         self.poll();
+        self.name_samples();
         let (blocked, now) = (self.probes.blocked()?, now()?);
         self.blocked_threads.update(blocked, &self.collector, &mut self.table, self.start, now);
         Ok(now - self.start)
     }
 
     fn assemble(&mut self, duration_ns: u64) -> Result<Profile> {
-        let Totals { dropped_waits, dropped_samples, .. } = self.probes.totals()?;
+        let Totals { dropped_waits, missed_waits, dropped_samples, .. } = self.probes.totals()?;
         let Rows { mut locks, mut idle, omitted } =
             assemble::rows(&self.table, duration_ns, self.probes.cpus, |image| self.probes.cpu_time(image));
         self.keep_names(locks.iter_mut().chain(&mut idle));
@@ -189,7 +200,7 @@ impl Session {
             hook: self.probes.hook.name().into(),
             duration_ns,
             complete: false,
-            dropped: dropped_waits + self.table.discarded_calls,
+            dropped: dropped_waits + missed_waits + self.table.discarded_calls,
             dropped_samples: dropped_samples + self.lost_samples,
             omitted,
             diagnostics,

@@ -151,13 +151,15 @@ shared_structs! {
 
     /// One CPU's counts of the events that the probes dropped, and of the system calls that they slowed.
     pub struct Totals {
-        /// The number of wait calls that were not recorded, because the table was full, there was no memory
-        /// for the thread's state, or the kernel skipped the probe.
+        /// The number of wait calls that were not recorded, because the table was full or there was no memory
+        /// for the thread's state.
         pub dropped_waits: u64,
+        /// The number of waits whose start was not seen, because the kernel skipped the probe.
+        pub missed_waits: u64,
         /// The number of stack samples that were dropped because the ring buffer was full.
         pub dropped_samples: u64,
-        /// The number of system calls, other than futex calls, that ran the tracepoint hook.
-        pub other_calls: u64,
+        /// The number of system calls that ran the tracepoint hook.
+        pub calls: u64,
         /// The CPU time of the stall samples that the rate limit has held back since the last one was sent.
         pub unsent_stall_ns: u64,
     }

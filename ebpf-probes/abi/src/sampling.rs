@@ -9,11 +9,11 @@ const RESOLUTION: u64 = 96;
 /// The least wait time between two samples, in nanoseconds.
 const MIN_STEP_NS: u64 = 20_000;
 /// The limit on each of the two kinds of full samples of a futex call.
-const FULL_SAMPLES: Rate = Rate { period_ns: 2_000_000, burst: 100 };
+const FULL_SAMPLES: Rate = Rate { period_ns: 4_000_000, burst: 100 };
 /// The limit on short samples, which give a new futex its kind and its name when there is no token for a full one.
 const SHORT_SAMPLES: Rate = Rate { period_ns: 200_000, burst: 2000 };
 /// The limit on the stacks of CPU samples.
-const STALL_SAMPLES: Rate = Rate { period_ns: 2_000_000, burst: 30 };
+const STALL_SAMPLES: Rate = Rate { period_ns: 4_000_000, burst: 30 };
 /// A futex counts as established, rather than new, once it has had more events than this.
 const MAX_NEW_EVENTS: u64 = 2;
 
@@ -51,10 +51,15 @@ impl Limits {
     /// The initial state, in which all buckets are full.
     pub const NEW: Self = Self { first_samples: 0, established: 0, short_samples: 0, stalls: 0 };
 
-    /// Returns whether a CPU sample may have its stack copied at the time `now`.
+    /// Returns whether a CPU sample may have its stack copied at the time `now`. The CPUs' timers tick in step, so
+    /// the first would take every token. A CPU may therefore borrow as far ahead as it has `unsent_ns` of samples.
     #[inline(always)]
-    pub fn allow_stall(&mut self, now: u64) -> bool {
-        STALL_SAMPLES.take_token(&mut self.stalls, now)
+    pub fn allow_stall(&mut self, now: u64, unsent_ns: u64) -> bool {
+        let is_allowed = self.stalls <= now + STALL_SAMPLES.burst * STALL_SAMPLES.period_ns + unsent_ns;
+        if is_allowed {
+            self.stalls = self.stalls.max(now) + STALL_SAMPLES.period_ns;
+        }
+        is_allowed
     }
 }
 
@@ -155,6 +160,20 @@ mod tests {
         (0..10_000).for_each(|now| _ = busy.offer(now * now * now, &mut limits, now));
         assert_eq!(busy.offer(u64::MAX / 4, &mut limits, 10_000), None);
         assert_eq!(Sampler::default().offer(5, &mut limits, 10_000), Some(5));
+    }
+
+    #[test]
+    fn cpus_that_tick_in_step_share_the_stall_samples() {
+        let (mut limits, mut unsent, mut sent) = (Limits::NEW, [0; 8], [0; 8]);
+        for now in (0..10_000_000_000).step_by(2_000_000) {
+            for cpu in 0..8 {
+                unsent[cpu] += 2_000_000;
+                if limits.allow_stall(now + cpu as u64, unsent[cpu]) {
+                    (unsent[cpu], sent[cpu]) = (0, sent[cpu] + 1);
+                }
+            }
+        }
+        assert!(sent.iter().all(|count| (250..400).contains(count)), "{sent:?}");
     }
 
     #[test]

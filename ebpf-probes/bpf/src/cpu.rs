@@ -37,7 +37,7 @@ pub fn sample(is_in_user_space: bool) {
 
     let Some(totals) = maps::totals() else { return };
     totals.unsent_stall_ns += CPU_SAMPLE_NS;
-    if sample::limits().allow_stall(kernel::now()) {
+    if sample::limits().allow_stall(kernel::now(), totals.unsent_stall_ns) {
         let time = core::mem::take(&mut totals.unsent_stall_ns);
         sample::copy_stack(task, thread, &Key { image: thread.image, address: 0 }, role, time);
     }

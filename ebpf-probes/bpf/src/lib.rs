@@ -64,11 +64,10 @@ fn function_exit(context: FExitContext) -> u32 {
 #[btf_tracepoint]
 fn syscall_enter(context: BtfTracePointContext) -> u32 {
     let regs: Regs = argument(context.as_ptr(), 0);
-    if regs.read().futex_call().is_some() {
-        wait::enter(regs);
-    } else if let Some(totals) = maps::totals() {
-        totals.other_calls += 1;
+    if let Some(totals) = maps::totals() {
+        totals.calls += 1;
     }
+    wait::enter(regs);
     0
 }
 

@@ -18,13 +18,14 @@ use crate::{maps, sample};
 #[inline(always)]
 pub fn switch_out(task: Task) {
     // Some kernels occasionally do not report the switch to a task, so its last wait may still be open.
-    if let Some(thread) = maps::thread(task, false) {
+    let mut known = maps::thread(task, false);
+    if let Some(thread) = &mut known {
         wait::finish_missed(thread);
     }
     if !task.sleeps_interruptibly() {
         return;
     }
-    let Some((thread, stats)) = wait::begin(task.regs(), true) else { return };
+    let Some((thread, stats)) = wait::begin(task, known, task.regs(), true) else { return };
     thread.sampled = 0;
     let deferred = core::mem::take(&mut thread.deferred_time);
     let (role, weight) = if thread.deferred_address == thread.address {
@@ -59,20 +60,6 @@ pub fn record_wake_cause(wakee: Task, waiter: &mut Thread, waker: &Registers) {
         None if waker.exits() => 0,
         None => ETIMEDOUT,
     };
-}
-
-/// Offers the stack of `wakee` for sampling. The current task is in the same process, and is waking it by a
-/// futex call on `address`.
-#[inline(always)]
-pub fn sample_wakee(wakee: Task, waiter: &mut Thread, address: u64, now: u64) {
-    if wakee.regs().read().waits_on_list() {
-        waiter.woken_address = address;
-    }
-    let key = waiter.woken_key();
-    let Some(stats) = maps::futex_stats_or_new(&key) else { return };
-    waiter.sampled = 1;
-    let time = now.saturating_sub(waiter.wait_start);
-    sample::offer_wait(&mut stats.waiter_sampler, wakee, waiter, &key, Sample::WAITER, time, now);
 }
 
 /// Handles a context switch to `task`, which ends its wait if it was in one.

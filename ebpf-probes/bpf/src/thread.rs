@@ -60,13 +60,19 @@ impl Thread {
     #[inline(always)]
     pub fn of(task: Task) -> Option<&'static mut Self> {
         let thread = maps::thread(task, true)?;
-        let (stamp, cgroups) = (task.stamp(), task.cgroups());
-        if thread.image.stamp != stamp || thread.cgroups != cgroups {
-            thread.image.stamp = stamp;
-            thread.cgroups = cgroups;
-            thread.identify(task.address());
-        }
+        thread.update(task);
         Some(thread)
+    }
+
+    /// Identifies the thread again if it has run another program or moved to another cgroup.
+    #[inline(always)]
+    pub fn update(&mut self, task: Task) {
+        let (stamp, cgroups) = (task.stamp(), task.cgroups());
+        if self.image.stamp != stamp || self.cgroups != cgroups {
+            self.image.stamp = stamp;
+            self.cgroups = cgroups;
+            self.identify(task.address());
+        }
     }
 
     #[inline(always)]

@@ -43,13 +43,15 @@ fn futex_address(registers: &Registers, address: u64, index: u64) -> u64 {
 #[inline(always)]
 pub fn enter(regs: Regs) {
     let Some(Call::Wait { .. }) = regs.read().futex_call() else { return };
-    if let Some(thread) = maps::thread(Task::current(), false) {
+    let task = Task::current();
+    let mut known = maps::thread(task, false);
+    if let Some(thread) = &mut known {
         finish_missed(thread);
         if kernel::now().saturating_sub(thread.wait_start) < SAME_CALL_NS {
             return;
         }
     }
-    begin(regs, false);
+    begin(task, known, regs, false);
 }
 
 /// Counts the last wait of `thread`, which is running, if the kernel skipped the probe at its end. Such a
@@ -66,20 +68,25 @@ pub fn finish_missed(thread: &mut Thread) {
     }
 }
 
-/// Records that the current task starts to wait, if `regs` are those of a wait call. Returns the thread's
-/// state and the futex's counters. `is_switch` says that the scheduler hook has seen the wait begin.
+/// Records that the current `task` starts to wait, if `regs` are those of a wait call. Returns the thread's state, which
+/// may be `known` already, and the futex's counters. `is_switch` says that the scheduler hook has seen the wait begin.
 #[inline(always)]
-pub fn begin(regs: Regs, is_switch: bool) -> Option<(&'static mut Thread, Option<&'static mut Stats>)> {
+pub fn begin(
+    task: Task,
+    known: Option<&'static mut Thread>,
+    regs: Regs,
+    is_switch: bool,
+) -> Option<(&'static mut Thread, Option<&'static mut Stats>)> {
     let registers = regs.read();
     let Some(Call::Wait { address }) = registers.futex_call() else { return None };
-    // The address is read first, because otherwise the verifier would check `Thread::of` once for each kind
+    // The address is read first, because otherwise the verifier would check `Thread::update` once for each kind
     // of call.
     let address = futex_address(&registers, address, 0);
-    let task = Task::current();
-    let Some(thread) = Thread::of(task) else {
+    let Some(thread) = known.or_else(|| maps::thread(task, true)) else {
         drop_wait();
         return None;
     };
+    thread.update(task);
     if !thread.is_traced() {
         return None;
     }
@@ -115,7 +122,8 @@ pub fn wake(wakee: Task) {
         Some(thread) if thread.is_traced() && cause.is_in_call() => thread.link.next(now),
         _ => Link::first(now),
     };
-    let Some(Call::Wait { .. }) = wakee.regs().read().futex_call() else { return };
+    let call = wakee.regs().read();
+    let Some(Call::Wait { .. }) = call.futex_call() else { return };
     switch::record_wake_cause(wakee, waiter, &cause);
     if cause.wakes_many().is_none() {
         waiter.waker_cpu = 0;
@@ -130,18 +138,25 @@ pub fn wake(wakee: Task) {
         // The wait has no start time. The kernel skipped the probe, unless the wait began before the probes
         // were attached or the scheduler hook has yet to see it begin.
         if is_asleep && wait_start() == 0 && waiter.announced != 0 && waiter.switched == 0 {
-            drop_wait();
+            maps::totals().into_iter().for_each(|totals| add(&mut totals.missed_waits, 1));
         }
         return;
     }
     if is_asleep {
         (waiter.woken_wait_start, waiter.woken_at) = (start, now);
     }
-    if waiter.switched != 0 && waker.shares_memory_with(wakee) {
-        switch::sample_wakee(wakee, waiter, cause.args[0], now);
+    let samples_wakee = waiter.switched != 0 && waker.shares_memory_with(wakee);
+    if samples_wakee && call.waits_on_list() {
+        waiter.woken_address = cause.args[0];
     }
     let key = waiter.woken_key();
-    let Some(stats) = maps::futex_stats(&key) else { return };
+    let Some(stats) = maps::futex_stats_or_new(&key) else { return };
+    if samples_wakee {
+        // The scheduler hook cannot read the wakee's stack when its wait ends, but its waker can.
+        waiter.sampled = 1;
+        let time = now.saturating_sub(start);
+        sample::offer_wait(&mut stats.waiter_sampler, wakee, waiter, &key, Sample::WAITER, time, now);
+    }
 
     // The holder is charged with the time since the last release, once for each thread that waits. Charging
     // it with the wakee's whole wait would include the time of the holders before it.

@@ -31,8 +31,10 @@ fn of(lock: &Lock, profile: &Profile) -> Option<Advice> {
     }
     let Cause { text, evidence, can_be_tuned } = cause(lock, profile.duration_ns);
     let is_stuck = lock.deadlocked || (lock.pattern == Pattern::Lock && lock.blocked_ns >= STUCK_NS);
-    let mut text = cures::find(lock).filter(|_| !is_stuck).map_or(text, String::from);
-    if can_be_tuned && &*lock.name != OPENMP_BARRIER {
+    let cure = cures::find(lock).filter(|_| !is_stuck);
+    let mut text = cure.map_or(text, String::from);
+    // Where a library is known for it, tuning is worth a try even if the waits are long just now.
+    if (can_be_tuned || (cure.is_some() && &*lock.name != GIL)) && &*lock.name != OPENMP_BARRIER {
         text = format!("{text} {}", command(lock, profile));
     }
     Some(Advice { text, evidence, prediction: None })
@@ -41,9 +43,9 @@ fn of(lock: &Lock, profile: &Profile) -> Option<Advice> {
 /// Returns a sentence that ends with the command which tunes the lock's process. It needs neither root nor sched_ext.
 fn command(lock: &Lock, profile: &Profile) -> String {
     match &profile.command {
-        Some(command) => format!("To gain without changing it, run: `futexd run -- {command}`"),
+        Some(command) => format!("Or let futexd tune it: `futexd run -- {command}`"),
         None => format!(
-            "To gain without changing it, start it under futexd run, or while it runs: `futexd run --pid {}`",
+            "Or let futexd tune it, from its start with futexd run or while it runs: `futexd run --pid {}`",
             lock.pid
         ),
     }

@@ -17,6 +17,8 @@ use crate::symbols::Symbol;
 
 /// The sizes in bytes of those glibc objects whose futex is not their first word.
 const GLIBC_SIZES: [(Kind, u64); 3] = [(Kind::Condvar, 48), (Kind::Rwlock, 56), (Kind::Barrier, 32)];
+/// The size of musl's mutex, and the offset of its futex.
+const MUSL_MUTEX: (u64, u64) = (40, 4);
 /// The most threads in a row, and the most pairs of a waker and a wakee.
 const MAX_THREADS: usize = 64;
 
@@ -219,7 +221,9 @@ fn name(group: &Group<'_>) -> Option<Text> {
         // A runtime's name for the object on which its threads wait for work, such as `cond`, says nothing.
         _ if group.kind.is_idle() && label.is_some() => label.map(Text::from),
         (_, Some(Symbol { name, offset, size }))
-            if *offset == 0 || GLIBC_SIZES.contains(&(group.kind, *size)) =>
+            if *offset == 0
+                || GLIBC_SIZES.contains(&(group.kind, *size))
+                || (*size, *offset) == MUSL_MUTEX =>
         {
             Some(name.clone())
         }

@@ -24,6 +24,10 @@ const MAX_CAUSED_PER_WAITED: u64 = 8;
 const IDLE_WAIT_NS: u64 = 100_000_000;
 /// A function is a thread's main loop if it has at most this many of the program's own frames from it outward.
 const MAIN_LOOP_FRAMES: usize = 3;
+/// A thread that computes keeps the GIL for 5 ms at a time. Waits for it below this mean have another cause.
+const SHORT_GIL_WAIT_NS: u64 = 1_000_000;
+/// One hand-off explains up to this many waits for the GIL.
+const GIL_WAITS_PER_HAND_OFF: f64 = 3.0;
 
 /// What one lock is, and what it costs.
 #[derive(Debug, Clone, Copy)]
@@ -45,6 +49,7 @@ pub(super) fn judge(groups: &[Group<'_>]) -> Vec<Verdict> {
         .collect();
     let mut verdicts: Vec<Verdict> = groups.iter().map(|group| judge_one(group, &receivers)).collect();
     charge_hand_offs_with_their_mutexes(groups, &mut verdicts);
+    charge_hand_offs_with_the_gil(groups, &mut verdicts);
     verdicts
 }
 
@@ -117,6 +122,28 @@ fn judge_one(group: &Group<'_>, receivers: &HashMap<(Image, &str), u64>) -> Verd
         verdict(Pattern::Lock, 0, 0, 0)
     } else {
         verdict(Pattern::Idle, 0, 0, 0)
+    }
+}
+
+/// Each wake-up of a Python thread is followed by a wait for the GIL. If those waits are short, they come from the
+/// process's hand-offs and not from threads that compute, so the hand-offs share the GIL's loss.
+fn charge_hand_offs_with_the_gil(groups: &[Group<'_>], verdicts: &mut [Verdict]) {
+    let wakes = |group: &Group<'_>| group.sum(|part| part.share(|stats| stats.wakes));
+    for (gil, group) in groups.iter().enumerate().filter(|(_, group)| is_gil(group)) {
+        let is_hand_off = |index: &usize| {
+            groups[*index].image == group.image && verdicts[*index].pattern == Pattern::HandOff
+        };
+        let hand_offs: Vec<usize> = (0..groups.len()).filter(is_hand_off).collect();
+        let total: u64 = hand_offs.iter().map(|index| wakes(&groups[*index])).sum();
+        if total == 0 || group.asleep_ns() / wakes(group).max(1) > SHORT_GIL_WAIT_NS {
+            continue;
+        }
+        let explained = (GIL_WAITS_PER_HAND_OFF * total as f64 / wakes(group).max(1) as f64).min(1.0);
+        let loss = verdicts[gil].loss;
+        verdicts[gil].loss = loss.scaled(1.0 - explained);
+        for index in hand_offs {
+            verdicts[index].loss += loss.scaled(explained * wakes(&groups[index]) as f64 / total as f64);
+        }
     }
 }
 

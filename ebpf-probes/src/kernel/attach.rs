@@ -75,8 +75,20 @@ pub fn hook(ebpf: &mut Ebpf, btf: &Btf, hook: Hook) -> Result<Vec<FdLink>> {
     match hook {
         Hook::Fentry => functions(ebpf, btf).context("this kernel does not allow fentry; leave --hook out"),
         Hook::Tracepoint => tracepoints(ebpf, btf),
-        Hook::Scheduler => Ok(vec![link!(BtfTracePoint, ebpf, "switching", "sched_switch", btf)]),
+        Hook::Scheduler => load_scheduler(ebpf, btf).and_then(|()| scheduler(ebpf)),
     }
+}
+
+pub fn load_scheduler(ebpf: &mut Ebpf, btf: &Btf) -> Result<()> {
+    let program: &mut BtfTracePoint = program(ebpf, "switching")?;
+    program.load("sched_switch", btf).context("the kernel rejected the probe for sched_switch")
+}
+
+/// Attaches the scheduler hook, which has been loaded.
+pub fn scheduler(ebpf: &mut Ebpf) -> Result<Vec<FdLink>> {
+    let program: &mut BtfTracePoint = program(ebpf, "switching")?;
+    let link = program.attach().and_then(|id| program.take_link(id));
+    Ok(vec![link.context("cannot attach to sched_switch")?.into()])
 }
 
 /// Returns how many copies of a program to attach, if its hook can be preempted from Linux major version

@@ -77,6 +77,9 @@ pub struct Probes {
     links: Vec<FdLink>,
     /// The cost of the tracepoint hook, which is measured for as long as that hook may be replaced.
     overhead: Option<HookOverhead>,
+    /// The number of missed waits when the scheduler hook took over. That hook misses none, but each thread's first wait
+    /// under it may look missed.
+    missed_before_switch: Option<u64>,
     ebpf: Ebpf,
     locks: HashMap<MapData, PodValue<Key>, PodValue<Stats>>,
     cpu_times: HashMap<MapData, PodValue<Image>, PodValue<u64>>,
@@ -129,6 +132,10 @@ impl Probes {
         };
         let overhead =
             (wanted.is_none() && hook == Hook::Tracepoint).then(|| HookOverhead::new(Instant::now()));
+        if overhead.is_some() {
+            // Verifying the program later would take CPU time from the traced one.
+            attach::load_scheduler(&mut ebpf, &btf)?;
+        }
         let mut take =
             |name: &str| ebpf.take_map(name).with_context(|| format!("the BPF object has no map {name}"));
         let (locks, totals, ring) =
@@ -139,6 +146,7 @@ impl Probes {
             _common_links: common_links,
             links,
             overhead,
+            missed_before_switch: None,
             ebpf,
             locks,
             cpu_times,
@@ -154,34 +162,30 @@ impl Probes {
     /// Changes to the scheduler hook if the tracepoints were not asked for, and are slowing a CPU. Returns whether it
     /// did.
     pub fn switch_hook_if_costly(&mut self) -> Result<bool> {
-        let calls = self.other_calls()?;
+        let calls = self.calls()?;
         if self.overhead.take_if(|overhead| overhead.is_too_high(&calls, Instant::now())).is_none() {
             return Ok(false);
         }
-        let new = attach::hook(&mut self.ebpf, &Btf::from_sys_fs()?, Hook::Scheduler)?;
+        self.missed_before_switch = Some(self.totals()?.missed_waits);
+        let new = attach::scheduler(&mut self.ebpf)?;
         // The start of a wait is unhooked before its end.
         std::mem::replace(&mut self.links, new).into_iter().rev().for_each(drop);
         self.hook = Hook::Scheduler;
-        self.diagnostics.add(
-            "system calls are frequent here, so waits are now seen at context switches and retries are \
-             not counted; --hook tracepoint keeps counting them",
-        );
         Ok(true)
     }
 
     /// Resumes the measurement of the hook's overhead. The loader calls this when it has finished its own
     /// system calls, so that they are not counted.
     pub fn resume_overhead_measurement(&mut self) {
-        if let (Ok(calls), Some(overhead)) = (self.other_calls(), &mut self.overhead) {
+        if let (Ok(calls), Some(overhead)) = (self.calls(), &mut self.overhead) {
             overhead.resume(calls, Instant::now());
         }
     }
 
-    /// Returns, for each CPU, the number of system calls other than futex calls that have run the tracepoint
-    /// hook.
-    fn other_calls(&self) -> Result<Vec<u64>> {
+    /// Returns, for each CPU, the number of system calls that have run the tracepoint hook.
+    fn calls(&self) -> Result<Vec<u64>> {
         let copies = attach::tracepoint_copies() as u64;
-        Ok(self.totals.get(&0, 0)?.iter().map(|totals| totals.0.other_calls / copies).collect())
+        Ok(self.totals.get(&0, 0)?.iter().map(|totals| totals.0.calls / copies).collect())
     }
 
     /// Returns every futex in the kernel's table with its counters, which go on changing while they are read.
@@ -206,8 +210,9 @@ impl Probes {
         let sum = |count: fn(&Totals) -> u64| per_cpu.iter().map(|totals| count(&totals.0)).sum();
         Ok(Totals {
             dropped_waits: sum(|totals| totals.dropped_waits),
+            missed_waits: self.missed_before_switch.unwrap_or_else(|| sum(|totals| totals.missed_waits)),
             dropped_samples: sum(|totals| totals.dropped_samples),
-            other_calls: sum(|totals| totals.other_calls),
+            calls: sum(|totals| totals.calls),
             unsent_stall_ns: sum(|totals| totals.unsent_stall_ns),
         })
     }

@@ -1,11 +1,11 @@
-//! Measures how much the tracepoint hook slows the machine's other system calls.
+//! Measures how much the tracepoint hook slows the machine's system calls.
 
 use std::time::{Duration, Instant};
 
-/// The hook adds about 200 ns to a call, so at this rate it takes 1% of a CPU.
+/// The hook adds 200 to 450 ns to a call, so at this rate it takes 1 or 2% of a CPU.
 const MAX_CALLS_PER_SECOND: f64 = 50_000.0;
 /// The rate is averaged over at least this long, so that a shorter burst of calls is tolerated.
-const WINDOW: Duration = Duration::from_millis(200);
+const WINDOW: Duration = Duration::from_millis(80);
 
 /// Counts each CPU's system calls in the intervals between futexd's polls. The calls that futexd itself makes
 /// to read a full table would be enough to exceed the limit.

@@ -301,7 +301,8 @@ print(json.dumps([[list(c.co_linetable), c.co_firstlineno, [p[0] for p in c.co_p
     #[test]
     fn a_circular_list_of_threads_ends() {
         let mut words = [0_u64; 32];
-        words.fill(words.as_ptr() as u64);
+        let own_address = words.as_ptr() as u64;
+        words.fill(own_address);
         let runtime = std::hint::black_box(&words).as_ptr() as u64;
         let interpreter = Interpreter { runtime, code_type: 0, offsets: PYTHON_3_11, codes: HashMap::new() };
         assert!(interpreter.thread(Memory::own(), runtime).is_some());

@@ -34,8 +34,8 @@ struct LoadedModule {
     module: Shared<Module>,
     extent: Range<u64>,
     bias: u64,
-    /// The entry of `map_files` for the module's code.
-    link: PathBuf,
+    /// The entry of `map_files` for the module's code, unless the module cannot be unloaded.
+    link: Option<PathBuf>,
 }
 
 /// The memory map of one process image at one time.
@@ -87,6 +87,9 @@ impl MemoryMap {
                 open.insert(file_of(map, 0), Arc::downgrade(&module.0));
                 let bias = module.bias(start.address.0);
                 this.unwinder.add_module(module.unwind_tables(bias));
+                let is_permanent = !module.name.contains(".so") && this.modules.is_empty()
+                    || module.name.starts_with("libc.so");
+                let link = (!is_permanent).then_some(link);
                 this.modules.push(LoadedModule { extent: module.extent(bias), bias, module, link });
             }
         }
@@ -126,10 +129,11 @@ impl MemoryMap {
         self.modules.iter().find_map(|loaded| Some(loaded.module.export(name)?.wrapping_add(loaded.bias)))
     }
 
-    /// Returns whether one of the modules for which `is_used` holds is no longer where this map has it.
-    pub fn is_outdated(&self, is_used: impl Fn(&Shared<Module>) -> bool) -> bool {
-        self.modules.iter().filter(|loaded| is_used(&loaded.module)).any(|loaded| {
-            match (std::fs::metadata(&loaded.link), loaded.module.file.metadata()) {
+    /// Returns whether one of the modules for whose addresses `is_used` holds is no longer where this map has it.
+    pub fn is_outdated(&self, is_used: impl Fn(&Range<u64>) -> bool) -> bool {
+        self.modules.iter().filter(|loaded| is_used(&loaded.extent)).any(|loaded| {
+            let Some(link) = &loaded.link else { return false };
+            match (std::fs::metadata(link), loaded.module.file.metadata()) {
                 (Ok(mapped), Ok(held)) => mapped.ino() != held.ino(),
                 (Err(error), _) => error.kind() == ErrorKind::NotFound,
                 _ => false,

@@ -1,6 +1,7 @@
 //! Keeps what is known of each traced process, and turns its samples into lists of calls.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -13,7 +14,7 @@ use procfs::process::Stat;
 
 use super::memory_map::{MemoryMap, OpenModules, open_root, read_text};
 use super::unwind::{Registers, StackCopy, Unwinder};
-use super::{Call, Module, ProcessInfo, Shared, UnwoundSample};
+use super::{Call, ProcessInfo, Shared, UnwoundSample};
 use crate::kernel::PythonThreads;
 use crate::memory::Memory;
 use crate::runtimes::perf_map::{self, PerfMapFile, Runtime};
@@ -110,10 +111,11 @@ impl Processes {
         let process = self.known.get_mut(&sample.image)?;
         let walk = self.unwinder.walk(&process.map, stack);
         // A library may have been unloaded, and another one loaded at its address.
-        let addresses = walk.frames.iter().map(|frame| frame.ip).chain([sample.key.address]);
-        let used: Vec<Shared<Module>> =
-            addresses.filter_map(|at| Some(process.map.locate(at)?.module)).collect();
-        let is_suspect = walk.left_the_map || process.map.is_outdated(|module| used.contains(module));
+        let is_used = |addresses: &Range<u64>| {
+            addresses.contains(&sample.key.address)
+                || walk.frames.iter().any(|frame| addresses.contains(&frame.ip))
+        };
+        let is_suspect = walk.left_the_map || process.map.is_outdated(is_used);
         if !is_suspect || !process.rereads.allows() || !self.refresh(sample) {
             return Some(walk.frames);
         }

@@ -4,6 +4,7 @@
 //! frame pointer. Generated code has only the last way.
 
 use std::collections::HashMap;
+use std::io::Read;
 
 use framehop::x86_64::{CacheX86_64, UnwindRegsX86_64};
 use framehop::{FrameAddress, Unwinder as _};
@@ -14,6 +15,8 @@ use super::instructions::{self, Epilogue};
 use super::memory_map::MemoryMap;
 
 const MAX_FRAMES: usize = 128;
+/// Machine code is read in blocks of this size.
+const BLOCK_BYTES: usize = 256;
 /// The cache of rules is emptied at this size.
 const MAX_RULES: usize = 50_000;
 
@@ -71,6 +74,8 @@ enum Rule {
 pub struct Unwinder {
     tables: CacheX86_64,
     rules: HashMap<Address, Rule>,
+    /// Whether each address that an epilogue has led to follows a call.
+    return_addresses: HashMap<Address, bool>,
 }
 
 impl Unwinder {
@@ -91,6 +96,7 @@ impl Unwinder {
     /// Forgets the rules, which keep their modules open.
     pub fn clear(&mut self) {
         self.rules.clear();
+        self.return_addresses.clear();
     }
 
     fn caller(
@@ -103,7 +109,7 @@ impl Unwinder {
         // A thread may be about to run the instruction at the first address. The others may be past their function.
         let looked_up = frame.ip.wrapping_sub((!is_first).into());
         let Some(address) = map.locate(looked_up) else { return by_frame_pointer(stack, frame) };
-        if self.rules.len() >= MAX_RULES {
+        if self.rules.len() + self.return_addresses.len() >= MAX_RULES {
             self.clear();
         }
         let rule = self.rules.entry(address).or_insert_with_key(|Address { module, value }| {
@@ -111,7 +117,16 @@ impl Unwinder {
                 return Rule::Tables;
             }
             let next = value.wrapping_add((!is_first).into());
-            Rule::Epilogues(instructions::epilogues(next, |at, buffer| module.contents(at, buffer).len()))
+            let mut blocks: HashMap<u64, Vec<u8>> = HashMap::new();
+            let read = |at: u64, buffer: &mut [u8]| {
+                // Blocks overlap, so that no instruction is cut.
+                let start = at - at % BLOCK_BYTES as u64;
+                let new = || module.contents(start, &mut [0; 2 * BLOCK_BYTES]).to_vec();
+                let mut rest =
+                    blocks.entry(start).or_insert_with(new).get((at - start) as usize..).unwrap_or_default();
+                rest.read(buffer).unwrap_or(0)
+            };
+            Rule::Epilogues(instructions::epilogues(next, read))
         });
         match rule {
             Rule::Tables => {
@@ -130,7 +145,7 @@ impl Unwinder {
             }
             Rule::Epilogues(epilogues) => (epilogues.iter())
                 .filter_map(|epilogue| by_epilogue(stack, frame, epilogue))
-                .find(|caller| follows_call(map, caller.ip))
+                .find(|caller| follows_call(map, caller.ip, &mut self.return_addresses))
                 .or_else(|| by_frame_pointer(stack, frame)),
         }
     }
@@ -151,12 +166,12 @@ fn by_epilogue(stack: &StackCopy<'_>, frame: Registers, epilogue: &Epilogue) -> 
 }
 
 /// Returns whether `ip` can be a return address. Generated code is not in a file, so any address in it can.
-fn follows_call(map: &MemoryMap, ip: u64) -> bool {
+fn follows_call(map: &MemoryMap, ip: u64, cache: &mut HashMap<Address, bool>) -> bool {
     const LONGEST_CALL: usize = 8;
-    map.is_code(ip)
-        && map.locate(ip).is_none_or(|Address { module, value }| {
-            instructions::ends_with_call(
-                module.contents(value.wrapping_sub(LONGEST_CALL as u64), &mut [0; LONGEST_CALL]),
-            )
-        })
+    let check = |Address { module, value }: &Address| {
+        instructions::ends_with_call(
+            module.contents(value.wrapping_sub(LONGEST_CALL as u64), &mut [0; LONGEST_CALL]),
+        )
+    };
+    map.is_code(ip) && map.locate(ip).is_none_or(|address| *cache.entry(address).or_insert_with_key(check))
 }

@@ -93,7 +93,7 @@ mod tests {
     }
 
     #[test]
-    fn endless_nesting_and_a_link_to_a_pipe_cost_only_the_names() {
+    fn endless_nesting_costs_only_the_names_and_a_link_to_a_pipe_nothing() {
         let dir = tempfile::tempdir().unwrap();
         let pipe = dir.path().join("pipe");
         nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::empty()).unwrap();
@@ -119,9 +119,12 @@ mod tests {
         fs::write(dir.path().join("unit"), [&(unit.len() as u32).to_le_bytes()[..], &unit].concat()).unwrap();
         fs::write(dir.path().join("link"), [pipe.as_os_str().as_encoded_bytes(), &[0; 8]].concat()).unwrap();
 
-        for change in [
-            "--strip-debug --add-section .gnu_debuglink=link",
-            "-R .debug_aranges --update-section .debug_abbrev=kinds --update-section .debug_info=unit",
+        for (change, expected) in [
+            ("--strip-debug --add-section .gnu_debuglink=link", "outer"),
+            (
+                "-R .debug_aranges --update-section .debug_abbrev=kinds --update-section .debug_info=unit",
+                "a.out+0x",
+            ),
         ] {
             let (path, address) = library(dir.path(), "");
             assert!(
@@ -134,12 +137,12 @@ mod tests {
                     .success()
             );
             let name = function(&mut SymbolResolver::default(), &path, address);
-            assert!(name.starts_with("a.out+0x"), "{change}: {name}");
+            assert!(name.starts_with(expected), "{change}: {name}");
         }
     }
 
     #[test]
-    fn a_false_size_costs_the_names_and_no_memory() {
+    fn a_false_size_costs_the_lines_and_no_memory() {
         let dir = tempfile::tempdir().unwrap();
         let (path, address) = library(dir.path(), "-gz");
         assert_eq!(function(&mut SymbolResolver::default(), &path, address), "outer");
@@ -150,10 +153,8 @@ mod tests {
             let mut bytes = intact.clone();
             bytes[info.unwrap().0 as usize + 8..][..8].copy_from_slice(&size.to_le_bytes());
             fs::write(&path, bytes).unwrap();
-            assert!(
-                function(&mut SymbolResolver::default(), &path, address).starts_with("a.out+0x"),
-                "{size}"
-            );
+            let frame = SymbolResolver::default().caller(&path, address).unwrap();
+            assert_eq!((&*frame.function, frame.line), ("outer", None), "{size}");
         }
         fs::File::options().write(true).open(&path).unwrap().set_len(1 << 36).unwrap();
         assert_eq!(function(&mut SymbolResolver::default(), &path, address), "");

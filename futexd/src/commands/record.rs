@@ -15,7 +15,6 @@ use crate::trace::{self, Trace};
 
 /// The time between saves, which is the most that a recording loses if its writer is killed.
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
-const FIRST_SAVE_DELAY: Duration = Duration::from_millis(500);
 
 /// Record lock contention to a file, for `futexd report`
 ///
@@ -40,7 +39,7 @@ pub fn main(args: Args) -> Result<u8> {
     let mut say_new = |profile: &Profile| {
         profile.diagnostics.iter().filter(|text| said.insert((*text).clone())).for_each(say)
     };
-    let (profile, end) = trace.follow(FIRST_SAVE_DELAY, SAVE_INTERVAL, |profile| {
+    let (profile, end) = trace.follow(SAVE_INTERVAL, SAVE_INTERVAL, |profile| {
         say_new(&profile);
         if file.is_replaceable() {
             file.write(&recording::encode(&profile)?)?;

@@ -73,12 +73,9 @@ fn interactive(args: Args) -> Result<EndReason> {
         Ok(())
     })?;
     let screen = Screen::open(args.idle)?;
-    let (last, end) = trace.follow(FIRST_SCREEN_DELAY.min(args.interval), args.interval, |profile| {
-        screen.show(profile);
-        Ok(ControlFlow::Continue(()))
-    })?;
-    if !matches!(end, EndReason::Stopped) {
-        screen.show(last);
+    let (last, end) = trace
+        .follow(FIRST_SCREEN_DELAY.min(args.interval), args.interval, |profile| Ok(screen.show(profile)))?;
+    if !matches!(end, EndReason::Stopped) && screen.show(last).is_continue() {
         trace.wait_for_signal()?;
     }
     screen.close()?;

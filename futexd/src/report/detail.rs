@@ -15,6 +15,7 @@ const BAR_WIDTH: u64 = 30;
 const MAX_THREADS: usize = 8;
 /// A name is cut to no fewer characters than this to make room for another.
 const MIN_NAME_WIDTH: usize = 8;
+const MAX_IDENTIFIER_WIDTH: usize = 24;
 
 /// A heading and its lines.
 pub struct Section {
@@ -60,10 +61,22 @@ fn keeping_last(first: &str, separator: &str, last: &str, width: usize) -> Strin
     }
 }
 
+/// Returns whether a name is short and plain, as a variable's is. It then says more than the site, and is never cut.
+fn is_identifier(name: &str) -> bool {
+    name.len() <= MAX_IDENTIFIER_WIDTH && !name.contains([' ', '(', ':'])
+}
+
 /// Returns the lock's name with its place in the program's own source, in at most `width` columns if it has one.
 pub fn name_and_site(lock: &Lock, width: usize) -> String {
     match &lock.site {
         Some(site) if site.function == lock.name => shortened(&site.to_string(), width),
+        Some(site) if is_identifier(&lock.name) => {
+            let forms = [format!("{} in {site}", lock.name), format!("{} in {}", lock.name, site.function)];
+            forms
+                .into_iter()
+                .find(|form| display_width(form) <= width)
+                .unwrap_or_else(|| lock.name.to_string())
+        }
         Some(site) => keeping_last(&lock.name, " in ", &site.to_string(), width),
         None => lock.name.to_string(),
     }
@@ -209,13 +222,20 @@ pub fn stacks(
         (WAITERS_TITLE, &lock.waiter_stacks, lock.wait_ns),
     ];
     lists.into_iter().filter_map(move |(title, stacks, total_ns)| {
-        let mut shown: Vec<&Stack> = stacks.iter().take(count).collect();
+        let mut shown: Vec<&Stack> = stacks
+            .iter()
+            .enumerate()
+            .take(count)
+            .filter(|(rank, stack)| *rank == 0 || percent(stack.wait_ns, total_ns) > 0)
+            .map(|(_, stack)| stack)
+            .collect();
         // Most of an event loop's stacks have none of the program's own frames, so one that has takes the last place.
         let has_site = |stack: &&Stack| lock.site.is_some() && stack.own_frame() == lock.site.as_ref();
         if !shown.iter().any(has_site)
-            && let (Some(last), Some(with_site)) = (shown.last_mut(), stacks.iter().find(has_site))
+            && let Some(with_site) = stacks.iter().find(has_site)
         {
-            *last = with_site;
+            shown.truncate(count.saturating_sub(1));
+            shown.push(with_site);
         }
         let lines = shown.into_iter().flat_map(|stack| {
             let share = format!("{:>3}%", percent(stack.wait_ns, total_ns));

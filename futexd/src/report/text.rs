@@ -154,6 +154,12 @@ pub fn report(profile: &Profile, idle: bool) -> String {
     if !profile.complete {
         page.lines.push("The recorder was killed; this is what it had saved.".to_owned());
     }
+    if &*profile.hook == "scheduler" {
+        page.add_prose(
+            "",
+            "Waits were seen at context switches, so retries are missing; --hook tracepoint counts them.",
+        );
+    }
     let is_shown = |(rank, lock): &(usize, &Lock)| {
         *rank < DETAILED_LOCKS || (*rank < TABLE_ROWS && lock.advice.is_some())
     };

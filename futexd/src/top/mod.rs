@@ -7,12 +7,15 @@ mod model;
 mod view;
 
 use std::io;
+use std::ops::ControlFlow;
+use std::os::fd::AsFd;
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use futexd_probes::profile::Profile;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigHandler, Signal, kill, raise, signal};
 use nix::unistd::Pid;
 use ratatui::DefaultTerminal;
@@ -54,12 +57,13 @@ impl Screen {
         Ok(Self { running: Some((profiles, thread)) })
     }
 
-    /// Sends a new profile to the screen.
-    pub fn show(&self, profile: Profile) {
+    /// Sends a new profile to the screen. Breaks if the terminal has gone.
+    pub fn show(&self, profile: Profile) -> ControlFlow<()> {
         // If the thread has ended, the send fails, and the thread's SIGTERM will stop the tracing.
         if let Some((profiles, _)) = &self.running {
             let _ = profiles.send(profile);
         }
+        if has_hung_up() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 
     /// Restores the terminal, and returns any error that the screen's thread had.
@@ -70,6 +74,13 @@ impl Screen {
     fn stop(&mut self) -> Result<()> {
         let Some((profiles, thread)) = self.running.take() else { return Ok(()) };
         drop(profiles);
+        // crossterm reads a terminal that has hung up in an endless loop, so the thread may never end.
+        while !thread.is_finished() {
+            if has_hung_up() {
+                return Ok(());
+            }
+            std::thread::sleep(POLL_INTERVAL / 10);
+        }
         thread
             .join()
             .map_err(|_| anyhow!("the screen has crashed; please report the message above"))?
@@ -81,6 +92,11 @@ impl Drop for Screen {
     fn drop(&mut self) {
         let _ = self.stop();
     }
+}
+
+fn has_hung_up() -> bool {
+    // A hang-up is reported whichever events are asked for.
+    poll(&mut [PollFd::new(io::stdout().as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1)
 }
 
 /// Draws the screen and handles keys, until the user quits or `profiles` is closed.

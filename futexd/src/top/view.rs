@@ -104,7 +104,7 @@ const COLUMNS: [Column; 14] = [
     }),
     column("KIND", 9, 70, None, |row, _| kind_or_pattern(&row.lock)),
     column("    PID", 7, 120, None, |row, width| format!("{:>width$}", row.lock.pid)),
-    column("PROCESS", 8, 80, None, |row, _| row.lock.process.to_string()),
+    column("PROCESS", 11, 80, None, |row, _| row.lock.process.to_string()),
     column("HOLDER", 24, 160, None, |row, _| {
         row.lock.top_holder().map(|(frame, _)| frame.function.to_string()).unwrap_or_default()
     }),
@@ -204,7 +204,11 @@ fn footer(model: &Model) -> Line<'static> {
 }
 
 fn table(rows: &[&Row], sort: Sort, width: u16, theme: &Theme) -> Table<'static> {
-    let is_shown = |column: &&Column| width >= column.min_screen_width || column.sort == Some(sort);
+    let is_one_process = rows.iter().all(|row| row.lock.pid == rows[0].lock.pid);
+    let is_shown = |column: &&Column| {
+        let repeats_the_heading = is_one_process && column.title == "PROCESS";
+        (width >= column.min_screen_width && !repeats_the_heading) || column.sort == Some(sort)
+    };
     let columns: Vec<&Column> = COLUMNS.iter().filter(is_shown).collect();
     // The mark of the selected row takes one column, and so does each gap.
     let name_width = width.saturating_sub(1 + columns.iter().map(|column| column.width + 1).sum::<u16>());

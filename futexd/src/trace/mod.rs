@@ -32,8 +32,8 @@ const COMMAND_GRACE: Duration = Duration::from_secs(2);
 const WRITE_GRACE: Duration = Duration::from_secs(1);
 /// How long the downloads of debug files get to finish once tracing has ended.
 const DOWNLOAD_GRACE: Duration = Duration::from_secs(60);
-/// The first poll comes sooner than the others, so that a costly hook is soon replaced.
-const FIRST_POLL: Duration = Duration::from_millis(200);
+/// The time between polls while a command starts, so that a costly hook is soon replaced, and how long that lasts.
+const EARLY_POLL: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(1));
 const STOP_SIGNALS: [Signal; 4] = [Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM, Signal::SIGHUP];
 
 /// What to trace, and how.
@@ -183,7 +183,9 @@ impl Trace {
     ) -> Result<(Profile, EndReason)> {
         let started = Instant::now();
         let deadline = self.duration.map(|duration| started + duration);
-        let (mut next_profile, mut next_poll) = (started + first, started + FIRST_POLL);
+        let (mut next_profile, mut next_poll) = (started + first, started + EARLY_POLL.0);
+        let poll_time =
+            || Instant::now() + if started.elapsed() < EARLY_POLL.1 { EARLY_POLL.0 } else { Session::POLL };
         let end = loop {
             let wake_at = next_profile.min(next_poll).min(deadline.unwrap_or(next_poll));
             // The timeout is rounded up, because the wait counts whole milliseconds.
@@ -205,11 +207,10 @@ impl Trace {
                 if show(profile)?.is_break() {
                     break EndReason::Stopped;
                 }
-                (next_profile, next_poll) =
-                    ((next_profile + interval).max(Instant::now()), Instant::now() + Session::POLL);
+                (next_profile, next_poll) = ((next_profile + interval).max(Instant::now()), poll_time());
             } else if now >= next_poll {
                 self.session.poll();
-                next_poll = Instant::now() + Session::POLL;
+                next_poll = poll_time();
             }
         };
         let ended = Instant::now();

@@ -23,6 +23,8 @@ crate::tests![
     root_follows_no_link_that_another_user_has_planted,
     batch_output_leaves_standard_output_to_the_figures,
     folded_stacks_add_up,
+    pprof_reads_the_profile,
+    two_recordings_are_compared,
     hostile_names_stay_text_and_the_page_works_in_a_browser,
 ];
 
@@ -31,8 +33,8 @@ fn the_json_has_the_promised_fields() {
     let frames = json!([{"function": "f"}]);
     let lock = json!({"name": "", "kind": "", "pid": 0, "waits": 0, "wait_ns": 0, "waiter_stacks": [{"wait_ns": 0, "frames": frames}], "holder_stacks": []});
     has_fields_of(&recording.json, &json!({"version": 1, "dropped": 0, "locks": [lock], "idle": [lock]}));
-    for list in ["locks", "idle"] {
-        assert!(recording.list(list).is_sorted_by(|a, b| number(&a["wait_ns"]) >= number(&b["wait_ns"])));
+    for (list, key) in [("locks", "gain_ns"), ("idle", "wait_ns")] {
+        assert!(recording.list(list).is_sorted_by(|a, b| number(&a[key]) >= number(&b[key])));
     }
 }
 
@@ -176,6 +178,42 @@ fn folded_stacks_add_up() {
         let time: u64 = lines.map(|line| line.rsplit_once(' ').unwrap().1.parse::<u64>().unwrap()).sum();
         assert!(time.abs_diff(number(&recording.first()["wait_ns"])) < 100, "{folded}");
     }
+}
+
+fn pprof_reads_the_profile() {
+    let (recording, file) =
+        (Recording::of("", known(), "ledger 10"), NamedTempFile::new().unwrap().into_temp_path());
+    for (options, function) in [("", "victim"), ("--holders", "slow_holder")] {
+        recording.report(&format!("--pprof {} {options}", file.display()));
+        let flags = "tool pprof -top -lines -unit=ns -symbolize=none -tagfocus=lock=ledger_lock";
+        let table = text(&succeeds(Command::new("go").args(flags.split(' ')).arg(&file)).stdout);
+        let line = table
+            .lines()
+            .find(|line| line.contains(&format!(" {function} ")) && line.contains("known.c:"))
+            .unwrap();
+        let time: u64 = line.split_whitespace().nth(3).unwrap().trim_end_matches("ns").parse().unwrap();
+        assert!(time.abs_diff(number(&recording.first()["wait_ns"])) < 100, "{table}");
+    }
+    refuses(
+        futexd("report").arg(&recording.file).arg("--pprof").arg(&recording.file),
+        1,
+        "would replace the recording",
+    );
+}
+
+fn two_recordings_are_compared() {
+    let [before, after] =
+        ["ledger 10", "deadlock"].map(|arguments| Recording::of("--duration 0.7", known(), arguments));
+    let document: Value =
+        serde_json::from_str(&before.report(&format!("{} --json", after.file.display()))).unwrap();
+    has_fields_of(&document, &serde_json::from_str(include_str!("../samples/comparison-v1.json")).unwrap());
+    let row =
+        |name: &str| document["locks"].as_array().unwrap().iter().find(|row| row["name"] == name).unwrap();
+    // The lock is matched although other functions wait for it now.
+    assert_eq!(["before", "after"].map(|side| number(&row("ledger_lock")[side]["waits"])), [10, 0]);
+    assert!(number(&row("ledger_lock")["after"]["wait_ns"]) > 0 && row("catalogue")["after"]["wait_ns"] == 0);
+    let table = before.report(after.file.to_str().unwrap());
+    assert!(table.contains("before  after") && table.contains("ledger_lock in victim (known)"), "{table}");
 }
 
 fn hostile_names_stay_text_and_the_page_works_in_a_browser() {

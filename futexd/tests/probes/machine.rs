@@ -14,6 +14,7 @@ crate::tests![
     the_whole_machine_is_traced_without_tracefs,
     a_cgroup_has_those_below_it_and_nothing_else,
     hand_offs_between_caches_are_counted,
+    python_frames_and_cpu_samples_work,
     no_wait_is_lost_while_a_thread_is_preempted_in_a_probe,
     without_privilege_it_says_so
 ];
@@ -92,6 +93,28 @@ fn hand_offs_between_caches_are_counted() {
         apart.list("locks").iter().chain(apart.list("idle")).map(|lock| number(&lock[field])).sum::<u64>()
     };
     assert!(crossed("cross_cpu") > 0 && crossed("cross_cpu") == crossed("cross_llc"));
+}
+
+fn python_frames_and_cpu_samples_work() {
+    let script = crate::everyday::source("programs.py");
+    for hook in ["fentry", "scheduler"] {
+        let recording = Recording::of(
+            &format!("--hook {hook}"),
+            "/usr/bin/python3",
+            &format!("{} queue 5000", script.display()),
+        );
+        let lock = recording.find("semaphore", "Python threading lock");
+        assert!(
+            lock["site"]["file"] == script.to_str().unwrap() && number(&lock["wakes"]) > 100,
+            "{}",
+            recording.report("--idle")
+        );
+        assert!(
+            recording.list("locks").iter().any(|lock| number(&lock["call_ns"]) > 0),
+            "{}",
+            recording.report("--idle")
+        );
+    }
 }
 
 fn without_privilege_it_says_so() {

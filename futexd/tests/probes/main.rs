@@ -6,12 +6,16 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod counts;
+mod debug_info;
+mod everyday;
 mod files;
 mod machine;
 mod names;
 mod record;
+mod rows;
 mod runtimes;
 mod screen;
+mod subjects;
 
 use std::os::unix::process::CommandExt;
 
@@ -22,11 +26,18 @@ const HOST: Suite = Suite {
         counts::TESTS,
         counts::on_host::TESTS,
         names::TESTS,
+        debug_info::TESTS,
+        rows::TESTS,
         runtimes::TESTS,
+        everyday::TESTS,
+        subjects::TESTS,
         files::TESTS,
         screen::TESTS,
     ],
-    slow: &["names::ten_thousand_threads_and_a_million_futexes_fit_in_150_mb"],
+    slow: &[
+        "names::ten_thousand_threads_and_a_million_futexes_fit_in_150_mb",
+        "everyday::python_3_13_as_debian_13_ships_it",
+    ],
 };
 
 const GUESTS: &[Guest] = &[Guest {
@@ -34,11 +45,12 @@ const GUESTS: &[Guest] = &[Guest {
     options: "--cpus 2 --sockets 2 --timeout 12m",
     kernels: harness::listed_kernels,
     suite: Suite {
-        modules: &[counts::TESTS, machine::TESTS],
+        modules: &[counts::TESTS, machine::TESTS, subjects::in_a_guest::TESTS],
         slow: &[
             "counts::the_most_contended_lock_and_its_holder_come_first_with_exact_counts",
             "counts::frequent_system_calls_avoid_the_tracepoint_hook_and_no_wait_is_lost",
             "machine::a_cgroup_has_those_below_it_and_nothing_else",
+            "machine::python_frames_and_cpu_samples_work",
             "machine::hand_offs_between_caches_are_counted",
             "counts::every_wait_operation_is_counted_and_other_endings_apart",
             "counts::the_slow_holder_is_charged_when_a_queue_drains",

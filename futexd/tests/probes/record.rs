@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
 
 use serde_json::Value;
@@ -24,6 +24,41 @@ pub fn known() -> &'static Path {
     &PATH
 }
 
+/// Returns the path of `programs/behaviours.c`, compiled. Only the host has it.
+pub fn behaviours() -> &'static Path {
+    static PATH: LazyLock<PathBuf> = LazyLock::new(|| {
+        let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join("behaviours");
+        let mut compiler = Command::new("cc");
+        compiler
+            .args(["-O2", "-g", "-Wall", "-Werror", "-o"])
+            .arg(&path)
+            .arg(test_file("probes/programs/behaviours.c"));
+        succeeds(compiler.arg("-l:libglib-2.0.so.0"));
+        path
+    });
+    &PATH
+}
+
+/// A process that a test has started, and that is killed when this is dropped.
+pub struct Started(Child);
+
+impl Started {
+    pub fn new(command: &mut Command) -> Self {
+        Self(command.stdout(Stdio::null()).spawn().unwrap())
+    }
+
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+}
+
+impl Drop for Started {
+    fn drop(&mut self) {
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
+    }
+}
+
 /// A recording that a test has made.
 pub struct Recording {
     pub file: TempPath,
@@ -41,6 +76,14 @@ impl Recording {
             futexd(&format!("record {options}")),
             Command::new(&program).args(arguments.split_whitespace()),
         )
+    }
+
+    /// Records what these space-separated options choose, which is running already.
+    #[track_caller]
+    pub fn of_running(options: &str) -> Self {
+        let file = NamedTempFile::new().unwrap().into_temp_path();
+        succeeds(futexd("record -o").arg(&file).args(options.split_whitespace()));
+        Self::open(file)
     }
 
     /// Adds an output file and `command` to `recorder`, and runs it.
@@ -69,7 +112,7 @@ impl Recording {
         self.json[name].as_array().unwrap()
     }
 
-    /// Returns the lock with the most wait time.
+    /// Returns the row with the most gain.
     pub fn first(&self) -> &Value {
         &self.json["locks"][0]
     }

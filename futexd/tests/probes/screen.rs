@@ -15,6 +15,8 @@ crate::tests![
     no_color_is_honoured_and_a_signal_restores_the_terminal,
     the_last_figures_stay_when_the_command_ends,
     control_z_gives_the_shell_back_until_fg,
+    it_ends_when_its_terminal_goes,
+    the_advice_and_the_programs_own_frame_are_whole_at_80_columns,
 ];
 
 /// A private tmux server with `futexd top` in its one window.
@@ -138,6 +140,16 @@ fn no_color_is_honoured_and_a_signal_restores_the_terminal() {
     top.assert_restored(&[]);
 }
 
+fn it_ends_when_its_terminal_goes() {
+    let top = Terminal::start("", 5000);
+    top.expect(&[], &["ledger_lock: mutex"], &[]);
+    let pid = fs::read_to_string(top.0.path().join("pid")).unwrap();
+    drop(top);
+    wait_until("futexd has ended", || {
+        fs::read(format!("/proc/{}/cmdline", pid.trim())).unwrap_or_default().is_empty()
+    });
+}
+
 fn the_last_figures_stay_when_the_command_ends() {
     let top = Terminal::start("", 17);
     top.expect(&[], &["ENDED", "17 waits"], &[]);
@@ -154,4 +166,18 @@ fn control_z_gives_the_shell_back_until_fg() {
     shell.expect(&["C-z"], &["Stopped"], &["HISTORY"]);
     shell.expect(&["fg", "Enter"], &["ledger_lock: mutex", "HISTORY", "q quit"], &["Stopped"]);
     shell.expect(&["q"], &["Stopped"], &["HISTORY"]);
+}
+
+fn the_advice_and_the_programs_own_frame_are_whole_at_80_columns() {
+    let top = Terminal(tempfile::tempdir().unwrap());
+    fs::copy(crate::everyday::source("programs.py"), top.0.path().join("app.py")).unwrap();
+    let command = format!("{FUTEXD} top -- /usr/bin/python3 app.py logging 9000000");
+    top.tmux(&["new-session", "-d", "-x", "80", "-y", "24", "-c", top.0.path().to_str().unwrap(), &command]);
+    let whole =
+        ["MemoryHandler.", "futexd run -- /usr/bin/python3 app.py logging 9000000", "< serve (app.py:47)"];
+    let screen = top.expect(&[], &whole, &[]);
+    assert!(
+        screen.lines().any(|line| line.starts_with('>') && line.ends_with("serve (app.py:47)")),
+        "{screen}"
+    );
 }
