@@ -184,7 +184,8 @@ fn add_stalls<'a>(groups: &mut Vec<Group<'a>>, line: Key, stalls: &'a Stalls) {
         by_site.iter().filter(is_it).map(|(_, index)| *index).min()
     };
     let find = |weighted: &WeightedStack| {
-        by_site.get(&Site::of(&weighted.stack)).copied().or_else(|| labelled(&weighted.stack))
+        let lock = labelled(&weighted.stack).filter(|_| !weighted.stack.class.kind.is_idle());
+        lock.or_else(|| by_site.get(&Site::of(&weighted.stack)).copied())
     };
 
     let mut stacks: Vec<&WeightedStack> = stalls.stacks.iter().collect();

@@ -39,6 +39,8 @@ const FOREIGN_FUNCTIONS: [&str; 16] = [
 /// The name prefixes of the modules that run other languages.
 const RUNTIME_MODULES: [&str; 8] =
     ["python", "libpython", "libjvm", "libjli", "node", "libnode", "ruby", "libruby"];
+/// The libraries that are never the program's own, even where they have the full paths of their source.
+const SYSTEM_MODULES: [&str; 6] = ["libuv", "libglib", "libgomp", "libomp", "libstdc++", "libgcc_s"];
 
 impl Frame {
     /// Returns whether the frame is in the program's own source, as far as its names tell.
@@ -56,6 +58,7 @@ impl Frame {
         self.has_name()
             && !self.is_in_runtime()
             && !self.is_in_libc()
+            && !self.is_in_module(&SYSTEM_MODULES)
             && !is_foreign_library
             && !self.file.as_deref().is_some_and(is_foreign_file)
             && (is_scripted || !FOREIGN_FUNCTIONS.iter().any(|start| function.starts_with(start)))
@@ -63,7 +66,9 @@ impl Frame {
 
     /// Returns whether the frame is native code of an interpreter or a virtual machine.
     pub(crate) fn is_in_runtime(&self) -> bool {
-        self.is_in_module(&RUNTIME_MODULES)
+        // The compiled parts of Python's standard library have names such as `_queue.cpython-313-x86_64-linux-gnu.so`.
+        let is_pythons = |module: &str| module.starts_with('_') && module.contains(".cpython-");
+        self.is_in_module(&RUNTIME_MODULES) || self.module.as_deref().is_some_and(is_pythons)
     }
 
     pub(crate) fn is_in_libc(&self) -> bool {

@@ -65,7 +65,7 @@ pub fn no_finding(profile: &Profile) -> Option<&'static str> {
             .locks
             .iter()
             .all(|lock| lock.advice.is_none())
-            .then_some("No finding: none of these costs the program 1% of its time.")
+            .then_some("No finding: none of these costs the program enough to matter.")
     }
 }
 

@@ -278,7 +278,9 @@ fn a_running_runtime_gets_its_frames_or_a_hint() {
     );
     succeeds(Command::new("jcmd").args([&target.id().to_string(), "Compiler.perfmap"]));
     let java = Recording::of_running(&format!("--duration 0.5 {}", target.id()));
-    std::fs::remove_file(format!("/tmp/perf-{}.map", target.id())).unwrap();
+    for file in [format!("/tmp/perf-{}.map", target.id()), format!("/tmp/.java_pid{}", target.id())] {
+        std::fs::remove_file(file).unwrap();
+    }
     assert!(
         java.report("").contains("Programs.") && !java.report("").contains("jcmd"),
         "{}",
