@@ -126,6 +126,26 @@ mod tests {
     }
 
     #[test]
+    fn the_released_sample_gets_gains_and_sites() {
+        let profile = decode(SAMPLE).unwrap();
+        let (lock, idle) = (&profile.locks[0], &profile.idle[0]);
+        assert_eq!((lock.pattern, idle.pattern, idle.gain_ns), (Pattern::Lock, Pattern::Idle, 0));
+        assert!(
+            lock.gain_ns > 0 && lock.advice.is_some() && &*lock.site.as_ref().unwrap().function == "victim"
+        );
+    }
+
+    #[test]
+    fn the_sample_with_a_hand_off_opens_whole() {
+        let sample = include_bytes!("../samples/recording-v1-hand-off.json");
+        let profile = decode(&sample[..]).unwrap();
+        let lock = &profile.locks[0];
+        assert!(lock.pattern == Pattern::HandOff && lock.wake_up_ns > 0 && !lock.wakers.is_empty());
+        assert!(lock.advice.as_ref().unwrap().text.ends_with("`futexd run -- python3 app.py queue 20000`"));
+        assert_eq!(decode(encode(&profile).unwrap().as_slice()).unwrap(), profile);
+    }
+
+    #[test]
     fn every_cut_is_reported_as_one() {
         for length in (40..SAMPLE.len() - 1).step_by(97) {
             assert!(error(&SAMPLE[..length]).contains("truncated"), "{length}");

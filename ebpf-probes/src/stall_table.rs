@@ -19,7 +19,7 @@ const CACHE_LINE_BYTES: u64 = 64;
 /// The most entries that are kept. Beyond it, the half with less time is dropped.
 const MAX_ENTRIES: usize = 4096;
 /// Two samples of a line are simultaneous if they are at most this far apart.
-const SIMULTANEOUS_NS: u64 = 20 * CPU_SAMPLE_NS;
+const SIMULTANEOUS_NS: u64 = 5 * CPU_SAMPLE_NS;
 /// A line is contended if it has crossed CPUs this often, and in at least one of this many samples.
 const MIN_CROSSINGS: u64 = 3;
 const MAX_SAMPLES_PER_CROSSING: u64 = 10;

@@ -16,8 +16,9 @@ pub const SHORT_STACK_BYTES: usize = 1 << 10;
 pub const MAX_FRAME_RECORDS: usize = 48;
 /// The number of bytes of machine code that a sample has, which is more than the longest instruction.
 pub const CODE_BYTES: usize = 16;
-/// The time between two samples of a CPU. It is no multiple of a usual timer's period.
-pub const CPU_SAMPLE_NS: u64 = 2_004_001;
+/// The time between two samples of a CPU, which is no multiple of a usual timer's period. In a virtual machine, a timer
+/// that is five times as fast slows a hand-off by 6 to 8%.
+pub const CPU_SAMPLE_NS: u64 = 10_101_011;
 /// The number of processes whose CPU time the probes keep. Those that ran longest ago are dropped first.
 pub const MAX_PROCESSES: u32 = 4096;
 /// The number of CPUs whose last-level cache the probes can look up. It is a power of two, so that a mask

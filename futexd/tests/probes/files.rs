@@ -143,10 +143,10 @@ fn root_follows_no_link_that_another_user_has_planted() {
     fs::write(&private, "private").unwrap();
     symlink(&private, &link).unwrap();
     lchown(&link, Some(NOBODY), None).unwrap();
-    refuses(futexd("record -o").arg(&link).arg("true"), 1, "another user has put a link");
+    refuses(futexd("record -o").arg(&link).args(["--", "true"]), 1, "another user has put a link");
     assert_eq!(fs::read(&private).unwrap(), b"private");
     lchown(&link, Some(0), None).unwrap();
-    succeeds(futexd("record -o").arg(&link).arg("true"));
+    succeeds(futexd("record -o").arg(&link).args(["--", "true"]));
     assert!(link.is_symlink() && fs::read_to_string(&private).unwrap().contains("futexd-recording"));
 
     // Nor does root preload the interposer from a folder that another user could replace.
