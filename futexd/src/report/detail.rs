@@ -66,19 +66,37 @@ fn is_identifier(name: &str) -> bool {
     name.len() <= MAX_IDENTIFIER_WIDTH && !name.contains([' ', '(', ':'])
 }
 
-/// Returns the lock's name with its place in the program's own source, in at most `width` columns if it has one.
+/// Returns a function's name without the list of parameters that C++ has at its end.
+fn without_parameters(function: &str) -> &str {
+    let name = function.trim_end_matches(" const");
+    let mut depth: i32 = 0;
+    let list = name.rfind(|c: char| {
+        depth += i32::from(c == ')') - i32::from(c == '(');
+        depth == 0
+    });
+    list.filter(|start| name.ends_with(')') && !name[..*start].ends_with(' ') && *start > 0)
+        .map_or(function, |start| &name[..start])
+}
+
+/// Formats a frame for a line that has little room.
+fn brief(frame: &Frame) -> String {
+    Frame { function: without_parameters(&frame.function).into(), ..frame.clone() }.to_string()
+}
+
+/// Returns the lock's name with its place in the program's own source, in at most `width` columns.
 pub fn name_and_site(lock: &Lock, width: usize) -> String {
+    let name = without_parameters(&lock.name);
     match &lock.site {
-        Some(site) if site.function == lock.name => shortened(&site.to_string(), width),
-        Some(site) if is_identifier(&lock.name) => {
-            let forms = [format!("{} in {site}", lock.name), format!("{} in {}", lock.name, site.function)];
-            forms
-                .into_iter()
-                .find(|form| display_width(form) <= width)
-                .unwrap_or_else(|| lock.name.to_string())
+        Some(site) if site.function == lock.name => shortened(&brief(site), width),
+        Some(site) if is_identifier(name) => {
+            let forms = [
+                format!("{name} in {}", brief(site)),
+                format!("{name} in {}", without_parameters(&site.function)),
+            ];
+            forms.into_iter().find(|form| display_width(form) <= width).unwrap_or_else(|| name.to_owned())
         }
-        Some(site) => keeping_last(&lock.name, " in ", &site.to_string(), width),
-        None => lock.name.to_string(),
+        Some(site) => keeping_last(name, " in ", &brief(site), width),
+        None => shortened(name, width),
     }
 }
 
@@ -252,12 +270,13 @@ pub fn stacks(
 pub fn on_one_line(stack: &Stack, width: usize) -> String {
     let frames = stack.own_frames();
     let own = frames.iter().position(|frame| Some(frame) == stack.own_frame()).unwrap_or(0);
-    let names =
-        |frames: &[Frame]| frames.iter().map(|frame| &*frame.function).collect::<Vec<&str>>().join(" < ");
+    let names = |frames: &[Frame]| {
+        frames.iter().map(|frame| without_parameters(&frame.function)).collect::<Vec<&str>>().join(" < ")
+    };
     let Some((site, outer)) = frames[own..].split_first() else { return String::new() };
     let start = match own {
-        0 => shortened(&site.to_string(), width),
-        _ => keeping_last(&names(&frames[..own]), " < ", &site.to_string(), width),
+        0 => shortened(&brief(site), width),
+        _ => keeping_last(&names(&frames[..own]), " < ", &brief(site), width),
     };
     if outer.is_empty() { start } else { format!("{start} < {}", names(outer)) }
 }
@@ -274,7 +293,7 @@ mod tests {
     #[test]
     fn the_programs_own_frame_is_whole_at_any_width_that_holds_it() {
         let library = Frame {
-            function: "library::a_long_name(日本語)".into(),
+            function: "library::a_long_name<日本語>(int (*)(int)) const".into(),
             module: Some("libx.so".into()),
             ..Frame::default()
         };
