@@ -176,6 +176,13 @@ impl Task {
         (own | shared) & !read_kernel::<u64>(task, config!(offsets.task_blocked)) != 0
     }
 
+    /// Returns whether the task is neither a kernel thread nor past its exit. A task in the middle of `exec` has memory,
+    /// but no stamp yet.
+    #[inline(always)]
+    pub fn has_memory(self) -> bool {
+        field::<u64>(self.0, config!(offsets.task_mm)) != 0
+    }
+
     #[inline(always)]
     pub fn shares_memory_with(self, other: Self) -> bool {
         field::<u64>(self.0, config!(offsets.task_mm)) == field::<u64>(other.0, config!(offsets.task_mm))

@@ -160,7 +160,7 @@ fn drop_sample() {
 /// Writes the PID of `task` to the iterator's `file`, if the task is traced and has not exited.
 #[inline(always)]
 pub fn list_if_traced(file: *mut c_void, task: Task) {
-    if task.stamp() != 0
+    if task.has_memory()
         && let Some(thread) = Thread::of(task).filter(|thread| thread.is_traced())
     {
         let pid: u32 = thread.image.pid;

@@ -52,8 +52,8 @@ const CURES: &[(Sign, bool, &str)] = &[
     (
         Anywhere(&["/logging/__init__.py"]),
         false,
-        "Each logging call takes its handler's lock, and gives up the GIL to write. Log less, or buffer the records with \
-         logging.handlers.MemoryHandler.",
+        "Each logging call takes its handler's lock, and gives up the GIL to write. Log less, or join several lines \
+         into one record.",
     ),
     (
         Name(GIL),
@@ -81,7 +81,7 @@ const CURES: &[(Sign, bool, &str)] = &[
         Anywhere(&["uv_fs_", "uv_queue_work", "uv_getaddrinfo", "uv__work_submit"]),
         true,
         "Each asynchronous call goes to libuv's thread pool and back. Start several at once, or use the synchronous call \
-         for small files. If they run one at a time, UV_THREADPOOL_SIZE=1 keeps one thread's caches warm.",
+         for small files. If they run one at a time, try UV_THREADPOOL_SIZE=1.",
     ),
     (
         Anywhere(&["runtime.stoplockedm", "runtime.startlockedm"]),

@@ -68,14 +68,11 @@ fn cause(lock: &Lock, duration_ns: u64) -> Cause {
         format!("on average {:.2} threads wait for it", lock.wait_ns as f64 / duration_ns.max(1) as f64);
     let owner = lock.owner.map(|tid| format!(", and thread {tid} holds it")).unwrap_or_default();
     let blocked = format!("{} blocked now, for up to {}{owner}", lock.waiters_now, Nanos(lock.blocked_ns));
-    let cpu = format!(
-        "threads spend {} of CPU time spinning on it, and {} in its futex calls",
-        Nanos(lock.spin_ns),
-        Nanos(lock.call_ns)
-    );
+    let cpu_ns = lock.spin_ns.saturating_add(lock.call_ns);
+    let cpu = format!("spinning on it and its futex calls take {} of CPU time", Nanos(cpu_ns));
     let crossing = lock.percent_of_wakes(lock.cross_cpu).unwrap_or(0);
     let mean = lock.asleep_ns() / lock.waits.max(1);
-    let is_fought_over = percent(lock.spin_ns.saturating_add(lock.call_ns), duration_ns) >= CPU_PERCENT;
+    let is_fought_over = percent(cpu_ns, duration_ns) >= CPU_PERCENT;
 
     if lock.deadlocked {
         let evidence = format!("{blocked} while it waits for a lock in the same cycle");

@@ -19,6 +19,8 @@ const VERBS: [&str; 13] = [
 ];
 /// The last words that mean the same after "mutex" or "monitor", as in `sqlite3_mutex_leave`.
 const MUTEX_VERBS: [&str; 3] = ["enter", "leave", "exit"];
+/// The last words of the classes whose methods may start with a verb instead, as `RWLock::lock_writer` does.
+const LOCK_CLASSES: [&str; 4] = ["lock", "rwlock", "spinlock", "mutex"];
 /// The last words of the classes whose constructor and destructor take and release a lock.
 const GUARDS: [&str; 4] = ["lock", "locker", "guard", "holder"];
 
@@ -40,6 +42,7 @@ pub fn is_wrapper(function: &str) -> bool {
     let is_constructor_or_destructor = name.trim_start_matches('~') == class || name.starts_with('~');
     (ends_with(&words, &VERBS) && (words.len() == 1 || names_a_lock))
         || words.iter().any(|word| word == "unlock")
+        || (ends_with(&owner, &LOCK_CLASSES) && words.first().is_some_and(|word| VERBS.contains(&&**word)))
         || (words.len() == 2 && words[0] == "release" && ends_with(&words, &["lock", "mutex"]))
         || (is_of_mutex && ends_with(&words, &MUTEX_VERBS))
         || (is_constructor_or_destructor && ends_with(&words, &GUARDS))
@@ -79,6 +82,7 @@ mod tests {
             "leveldb::port::Mutex::Unlock()",
             "leveldb::MutexLock::~MutexLock()",
             "rocksdb::port::CondVar::Wait()",
+            "kyotocabinet::RWLock::lock_writer()",
             "sqlite3_mutex_leave",
             "pthreadMutexEnter",
             "CRYPTO_THREAD_write_lock",

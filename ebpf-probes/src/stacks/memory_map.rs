@@ -87,6 +87,7 @@ impl MemoryMap {
                 open.insert(file_of(map, 0), Arc::downgrade(&module.0));
                 let bias = module.bias(start.address.0);
                 this.unwinder.add_module(module.unwind_tables(bias));
+                // The program itself, which comes first, and the C library are never unloaded.
                 let is_permanent = !module.name.contains(".so") && this.modules.is_empty()
                     || module.name.starts_with("libc.so");
                 let link = (!is_permanent).then_some(link);

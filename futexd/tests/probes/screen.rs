@@ -173,8 +173,7 @@ fn the_advice_and_the_programs_own_frame_are_whole_at_80_columns() {
     fs::copy(crate::everyday::source("programs.py"), top.0.path().join("app.py")).unwrap();
     let command = format!("{FUTEXD} top -- /usr/bin/python3 app.py logging 9000000");
     top.tmux(&["new-session", "-d", "-x", "80", "-y", "24", "-c", top.0.path().to_str().unwrap(), &command]);
-    let whole =
-        ["MemoryHandler.", "futexd run -- /usr/bin/python3 app.py logging 9000000", "< serve (app.py:47)"];
+    let whole = ["record.", "futexd run -- /usr/bin/python3 app.py logging 9000000", "< serve (app.py:47)"];
     let screen = top.expect(&[], &whole, &[]);
     assert!(
         screen.lines().any(|line| line.starts_with('>') && line.ends_with("serve (app.py:47)")),

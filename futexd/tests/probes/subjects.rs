@@ -11,6 +11,7 @@ use crate::record::*;
 crate::tests![
     a_daemon_is_traced_until_it_ends,
     a_running_process_that_becomes_a_daemon_is_too,
+    a_descendant_is_not_lost_while_it_runs_one_program_after_another,
     stopping_ends_the_whole_tree,
     the_environment_is_left_alone_on_request,
 ];
@@ -47,6 +48,13 @@ fn a_running_process_that_becomes_a_daemon_is_too() {
     writeln!(target.stdin.take().unwrap()).unwrap();
     assert!(target.wait().unwrap().success() && recorder.wait().unwrap().success());
     assert_eq!(Recording::open(file).first()["name"], "ledger_lock");
+}
+
+fn a_descendant_is_not_lost_while_it_runs_one_program_after_another() {
+    // The tree is listed whenever one of the orphans ends, and the only other process is then often inside `exec`.
+    let script =
+        format!("for i in $(seq 40); do sleep 0.0$((i + 10)) & done; {} echo done &", "env ".repeat(300));
+    assert_eq!(text(&succeeds(futexd("record -o /dev/null -- sh -c").arg(script)).stdout), "done\n");
 }
 
 fn stopping_ends_the_whole_tree() {
