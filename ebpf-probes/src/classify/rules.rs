@@ -163,7 +163,10 @@ const RULES: &[(Meaning, &[&str])] = &[
         ],
     ),
     // Ruby
-    (Parks(Mutex, Some("Ruby Mutex")), &["rb_mutex_lock", "rb_mutex_unlock", "do_mutex_lock"]),
+    (
+        Parks(Mutex, Some("Ruby Mutex")),
+        &["rb_mutex_lock", "rb_mutex_synchronize", "rb_mutex_unlock", "do_mutex_lock"],
+    ),
     (Library, &["rb_native_", "rb_nativethread_"]),
 ];
 

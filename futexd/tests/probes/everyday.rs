@@ -131,6 +131,10 @@ fn ruby() {
     );
     let waker = caller(&lock["holder_stacks"][0])["function"].as_str().unwrap();
     assert!(waker.starts_with("rb_") && !waker.starts_with("rb_native_"), "{waker}");
+
+    let script = "m = Mutex.new; 3.times.map { Thread.new { 50.times { m.synchronize { sleep 0.001 } } } }.each(&:join)";
+    let mutex = Recording::by(futexd("record"), Command::new("/usr/bin/ruby").args(["-e", script]));
+    assert_eq!(mutex.first()["name"], "Ruby Mutex", "{}", mutex.report("--idle"));
 }
 
 fn node() {
