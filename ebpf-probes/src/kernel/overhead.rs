@@ -57,8 +57,8 @@ mod tests {
         overhead.resume(vec![900_000, 20_000], at(600));
         assert!(!overhead.is_too_high(&[900_100, 20_000], at(1100)));
         overhead.resume(vec![900_100, 20_000], at(1100));
-        assert!(!overhead.is_too_high(&[900_100, 30_000], at(1200)));
-        overhead.resume(vec![900_100, 30_000], at(1200));
-        assert!(overhead.is_too_high(&[900_100, 40_000], at(1300)));
+        assert!(!overhead.is_too_high(&[900_100, 30_000], at(1150)));
+        overhead.resume(vec![900_100, 30_000], at(1150));
+        assert!(overhead.is_too_high(&[900_100, 40_000], at(1200)));
     }
 }
