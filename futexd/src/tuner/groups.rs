@@ -13,6 +13,9 @@ use super::sensor::{Reading, ThreadActivity};
 /// A thread interacts at this many sleeps per second, or this many acquisitions of shared locks.
 const MIN_SLEEP_RATE: f64 = 1_200.0;
 const MIN_LOCK_RATE: f64 = 2_000.0;
+/// A thread that takes this many pthread locks per second of CPU time is often sampled in their atomic operations, even
+/// if no other thread wants them.
+const STALLING_LOCK_RATE: f64 = 1e6;
 /// The threads of a large pool share the sleeps out. So in a process with twice that many sleeps, a thread also
 /// interacts if it has this share of a typical sleeper's, and at least this many in the reading.
 const MIN_SLEEP_SHARE: f64 = 0.45;
@@ -34,14 +37,29 @@ const MAX_COMPARED: usize = 32;
 struct Member {
     /// The threads that it shares pthread locks with.
     peers: Vec<usize>,
-    /// Whether it has been seen to sleep often, or to stall.
-    waits_often: bool,
-    /// Whether it has stalled or taken any pthread lock. Otherwise its sleeps may be only those of a timer.
-    uses_locks: bool,
+    /// Whether it has been seen to sleep often, and whether it has been seen to stall.
+    sleeps_often: bool,
+    has_stalled: bool,
+    /// Its acquisitions of pthread locks, and its CPU time in seconds.
+    acquisitions: f64,
+    cpu: f64,
     /// Its CPU time since it last interacted, in seconds.
     quiet_for: f64,
     /// Its time slices in each of the latest readings, the newest first.
     slices: VecDeque<f64>,
+}
+
+impl Member {
+    /// Whether it waits for something other than pthread locks, whose users are known from `peers`.
+    fn has_other_waits(&self) -> bool {
+        let locks_explain_stalls = self.acquisitions >= STALLING_LOCK_RATE * self.cpu.max(MIN_SECONDS);
+        self.sleeps_often || self.has_stalled && !locks_explain_stalls
+    }
+
+    /// Whether it has stalled or taken any pthread lock. Otherwise its sleeps may be only those of a timer.
+    fn uses_locks(&self) -> bool {
+        self.has_stalled || self.acquisitions > 0.0
+    }
 }
 
 /// The interacting threads of one process.
@@ -80,10 +98,11 @@ impl ThreadGroups {
             if !activity.peers.is_empty() {
                 member.peers = activity.peers.iter().map(|peer| *peer as usize).collect();
             }
-            let waits_often = sleeps_often(activity) || reading.stalled.contains(tid);
-            member.waits_often |= waits_often;
-            member.uses_locks |= activity.acquisitions > 0.0 || reading.stalled.contains(tid);
-            if waits_often || locks_often(activity) {
+            member.sleeps_often |= sleeps_often(activity);
+            member.has_stalled |= reading.stalled.contains(tid);
+            member.acquisitions += activity.acquisitions;
+            member.cpu += activity.cpu;
+            if sleeps_often(activity) || reading.stalled.contains(tid) || locks_often(activity) {
                 member.quiet_for = 0.0;
             } else if expiry == Expiry::All || expiry == Expiry::LockUsers && !member.peers.is_empty() {
                 member.quiet_for += activity.cpu;
@@ -99,10 +118,10 @@ impl ThreadGroups {
         let mut sets = to_ids(groups(links));
         let linked: std::collections::BTreeSet<u32> = sets.iter().flatten().copied().collect();
         let sleepers =
-            self.members.iter().filter(|(tid, member)| member.waits_often && !linked.contains(tid));
+            self.members.iter().filter(|(tid, member)| member.has_other_waits() && !linked.contains(tid));
         let sleepers: Vec<u32> = sleepers.map(|(tid, _)| *tid).collect();
         match sets.iter_mut().max_by_key(|set| set.len()) {
-            Some(_) if matches!(sleepers[..], [only] if !self.members[&only].uses_locks) => {}
+            Some(_) if matches!(sleepers[..], [only] if !self.members[&only].uses_locks()) => {}
             Some(largest) => largest.extend(sleepers),
             None if sleepers.len() > 1 => sets.push(sleepers),
             None => {}
@@ -184,6 +203,27 @@ mod tests {
                 .for_each(|_| groups.update(&reading([(1, 200.0), (2, 200.0), (3, 0.0), (4, 1.0)]), expiry));
             assert_eq!(groups.sets(), [expected]);
         }
+    }
+
+    #[test]
+    fn a_thread_that_stalls_in_a_lock_of_its_own_stays_out() {
+        let locking = |acquisitions, peers: &[u32]| ThreadActivity {
+            cpu: 0.005,
+            acquisitions,
+            peers: peers.to_vec(),
+            ..ThreadActivity::default()
+        };
+        let (own_lock, own_atomics) = (3, 4);
+        let mut reading = Reading { stalled: vec![1, 2, own_lock, own_atomics], ..reading([]) };
+        reading.threads.extend([
+            (1, locking(5e4, &[2])),
+            (2, locking(5e4, &[1])),
+            (own_lock, locking(4e5, &[])),
+            (own_atomics, locking(10.0, &[])),
+        ]);
+        let mut groups = ThreadGroups::default();
+        groups.update(&reading, Expiry::All);
+        assert_eq!(groups.sets(), [[1, 2, own_atomics]]);
     }
 
     #[test]
