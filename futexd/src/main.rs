@@ -60,7 +60,15 @@ enum OnlyRun {
     Run(run::Args),
 }
 
+/// The name under which futexd is `futexd sched`, so that tools for sched_ext start it like any other scheduler.
+const SCHEDULER_NAME: &str = "scx_futexd";
+
 fn parse() -> Command {
+    let program = std::env::args_os().next().unwrap_or_default();
+    if std::path::Path::new(&program).ends_with(SCHEDULER_NAME) {
+        let words = ["futexd".into(), "sched".into()].into_iter().chain(std::env::args_os().skip(1));
+        return Cli::parse_from(words).command;
+    }
     if std::env::args_os().nth(1).is_some_and(|word| word == "run") {
         let OnlyRun::Run(args) = OnlyRun::parse();
         return Command::Run(args);

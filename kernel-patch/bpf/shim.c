@@ -28,7 +28,7 @@ struct sched_ext_entity { u32 weight; u64 slice; u64 dsq_vtime; };
 struct thread_info { u32 cpu; };
 struct task_struct {
 	struct thread_info thread_info;
-	int tgid;
+	int pid, tgid;
 	int nr_cpus_allowed;
 	const struct cpumask *cpus_ptr;
 	struct task_struct *real_parent;
@@ -37,22 +37,36 @@ struct task_struct {
 	struct sched_ext_entity scx;
 };
 struct pt_regs { unsigned long bx, cx, dx, si, di, orig_ax, ip; u16 cs; };
-struct scx_init_task_args { _Bool fork; };
+struct scx_init_task_args { _Bool fork; struct cgroup *cgroup; };
+struct scx_cgroup_init_args { u32 weight; u64 bw_period_us, bw_quota_us, bw_burst_us; _Bool sched_idle; };
 enum scx_exit_kind { SCX_EXIT_NONE };
 struct scx_exit_info { enum scx_exit_kind kind; s64 exit_code; const char *reason; char *msg; };
 #pragma clang attribute pop
 
+enum scx_enq_flags { SCX_ENQ_IMMED = 1ULL << 33 };
+
+/* These tell whether the running kernel has a field or an enumerator. */
+#define HAS_FIELD(field) __builtin_preserve_field_info(field, 2)
+#define HAS_ENUMERATOR(type, name) __builtin_preserve_enum_value(*(typeof(type) *)name, 0)
+
+struct bpf_timer { u64 opaque[2]; };
 struct bpf_iter_num { u64 opaque[1]; };
 struct bpf_iter_scx_dsq { u64 opaque[6]; };
 struct scx_bpf_dsq_insert_vtime_args { u64 dsq_id, slice, vtime, enq_flags; };
 
 /* BPF helpers are declared by their numbers in the BPF ABI. */
+static void *(*const bpf_map_lookup_elem)(void *, const void *) = (void *)1;
+static long (*const bpf_map_update_elem)(void *, const void *, const void *, u64) = (void *)2;
+static long (*const bpf_map_delete_elem)(void *, const void *) = (void *)3;
 static u64 (*const bpf_ktime_get_ns)(void) = (void *)5;
 static u32 (*const bpf_get_smp_processor_id)(void) = (void *)8;
 static long (*const bpf_probe_read_user)(void *, u32, u64) = (void *)112;
 static long (*const bpf_probe_read_kernel_str)(void *, u32, const void *) = (void *)115;
 static void *(*const bpf_task_storage_get)(void *, struct task_struct *, void *, u64) = (void *)156;
 static struct task_struct *(*const bpf_get_current_task_btf)(void) = (void *)158;
+static long (*const bpf_timer_init)(struct bpf_timer *, void *, u64) = (void *)169;
+static long (*const bpf_timer_set_callback)(struct bpf_timer *, void *) = (void *)170;
+static long (*const bpf_timer_start)(struct bpf_timer *, u64, u64) = (void *)171;
 static struct pt_regs *(*const bpf_task_pt_regs)(struct task_struct *) = (void *)175;
 
 s32 scx_bpf_create_dsq(u64 dsq, s32 node) KFUNC;
@@ -64,7 +78,6 @@ s32 scx_bpf_pick_any_cpu(const struct cpumask *allowed, u64 flags) KFUNC;
 const struct cpumask *scx_bpf_get_idle_cpumask(void) KFUNC;
 const struct cpumask *scx_bpf_get_idle_smtmask(void) KFUNC;
 void scx_bpf_put_idle_cpumask(const struct cpumask *mask) KFUNC;
-u32 scx_bpf_reenqueue_local(void) KFUNC;
 _Bool bpf_cpumask_test_cpu(u32 cpu, const struct cpumask *mask) KFUNC;
 _Bool bpf_cpumask_intersects(const struct cpumask *a, const struct cpumask *b) KFUNC;
 int bpf_iter_num_new(struct bpf_iter_num *it, int start, int end) KFUNC;
@@ -76,17 +89,23 @@ void bpf_iter_scx_dsq_destroy(struct bpf_iter_scx_dsq *it) KFUNC;
 
 /*
  * These kfuncs differ between kernel versions, and the newest form comes first. libbpf
- * drops the last "___" suffix of a name, and a weak kfunc that the kernel lacks is null.
+ * drops the last "___" suffix of a name. A weak kfunc is null if the kernel lacks it or
+ * has another prototype for it, so a name may be declared in several forms. Linux is
+ * going to give the plain names to the "___v2" forms, which "___renamed" stands for.
  */
+_Bool scx_bpf_dsq_insert___renamed(struct task_struct *, u64, u64, u64) WEAK_KFUNC;
 _Bool scx_bpf_dsq_insert___v2___new(struct task_struct *, u64, u64, u64) WEAK_KFUNC;
 void scx_bpf_dsq_insert___old(struct task_struct *, u64, u64, u64) WEAK_KFUNC;
 void scx_bpf_dispatch(struct task_struct *, u64, u64, u64) WEAK_KFUNC;
 _Bool __scx_bpf_dsq_insert_vtime(struct task_struct *, struct scx_bpf_dsq_insert_vtime_args *) WEAK_KFUNC;
 void scx_bpf_dsq_insert_vtime(struct task_struct *, u64, u64, u64, u64) WEAK_KFUNC;
 void scx_bpf_dispatch_vtime(struct task_struct *, u64, u64, u64, u64) WEAK_KFUNC;
+_Bool scx_bpf_dsq_move_to_local___renamed(u64, u64) WEAK_KFUNC;
 _Bool scx_bpf_dsq_move_to_local___v2___new(u64, u64) WEAK_KFUNC;
 _Bool scx_bpf_dsq_move_to_local___old(u64) WEAK_KFUNC;
 _Bool scx_bpf_consume(u64) WEAK_KFUNC;
+void scx_bpf_dsq_reenq(u64, u64) WEAK_KFUNC;
+u32 scx_bpf_reenqueue_local(void) WEAK_KFUNC;
 u64 scx_bpf_now(void) WEAK_KFUNC;
 _Bool scx_bpf_task_set_slice(struct task_struct *, u64) WEAK_KFUNC;
 
@@ -107,6 +126,32 @@ struct {
 	u64 *value;
 } groups SEC(".maps");
 
+/* This map stores the CPU, plus one, that the loader has gathered a thread on. */
+struct {
+	int (*type)[29];
+	int (*map_flags)[1];
+	int *key;
+	u64 *value;
+} directions SEC(".maps");
+
+/* CGROUP_WORDS is the size of futexd_policy::cgroup::Cgroup. The key is the cgroup's ID. */
+struct cgroup_state { u64 words[CGROUP_WORDS]; };
+struct {
+	int (*type)[1];		/* BPF_MAP_TYPE_HASH */
+	int (*max_entries)[MAX_CGROUPS];
+	u64 *key;
+	struct cgroup_state *value;
+} cgroups SEC(".maps");
+
+/* Each CPU has a timer that wakes it from idle. */
+struct cpu_timer { struct bpf_timer timer; };
+struct {
+	int (*type)[2];		/* BPF_MAP_TYPE_ARRAY */
+	int (*max_entries)[MAX_CPUS];
+	u32 *key;
+	struct cpu_timer *value;
+} timers SEC(".maps");
+
 /* These are macros because libbpf would look for a typedef's name in the kernel. */
 #define task struct task_struct
 #define mask const struct cpumask
@@ -122,6 +167,8 @@ SHIM void fx_range_destroy(struct bpf_iter_num *it) { bpf_iter_num_destroy(it); 
 SHIM task *fx_current(void) { return bpf_get_current_task_btf(); }
 SHIM void *fx_task_state(task *p, u64 create) { return bpf_task_storage_get(&tasks, p, 0, create); }
 SHIM u64 *fx_task_group(task *p) { return bpf_task_storage_get(&groups, p, 0, 0); }
+SHIM u64 *fx_task_direction(task *p) { return bpf_task_storage_get(&directions, p, 0, 0); }
+SHIM u32 fx_task_tid(task *p) { return p->pid; }
 SHIM u32 fx_task_tgid(task *p) { return p->tgid; }
 SHIM u32 fx_task_cpu(task *p) { return p->thread_info.cpu; }
 SHIM u32 fx_task_cpu_count(task *p) { return p->nr_cpus_allowed; }
@@ -135,6 +182,9 @@ SHIM struct cgroup *fx_task_cgroup(task *p) { return p->cgroups->dfl_cgrp; }
 SHIM u64 fx_cgroup_id(struct cgroup *group) { return group->kn->id; }
 /* BPF reads through a null pointer as zero, so the root's parent is null. */
 SHIM struct cgroup *fx_cgroup_parent(struct cgroup *group) { return group->self.parent->cgroup; }
+SHIM void *fx_cgroup_state(u64 id) { return bpf_map_lookup_elem(&cgroups, &id); }
+SHIM void fx_cgroup_state_create(u64 id) { bpf_map_update_elem(&cgroups, &id, &(struct cgroup_state){}, 0); }
+SHIM void fx_cgroup_state_delete(u64 id) { bpf_map_delete_elem(&cgroups, &id); }
 
 SHIM struct pt_regs *fx_task_regs(task *p) { return bpf_task_pt_regs(p); }
 SHIM u64 fx_regs_orig_ax(struct pt_regs *regs) { return regs->orig_ax; }
@@ -161,7 +211,16 @@ SHIM s32 fx_queue_len(u64 dsq) { return scx_bpf_dsq_nr_queued(dsq); }
 SHIM void fx_iter_new(struct bpf_iter_scx_dsq *it, u64 dsq) { bpf_iter_scx_dsq_new(it, dsq, 0); }
 SHIM task *fx_iter_next(struct bpf_iter_scx_dsq *it) { return bpf_iter_scx_dsq_next(it); }
 SHIM void fx_iter_destroy(struct bpf_iter_scx_dsq *it) { bpf_iter_scx_dsq_destroy(it); }
-SHIM void fx_requeue_local(void) { scx_bpf_reenqueue_local(); }
+SHIM u32 fx_can_requeue_anywhere(void) { return !!scx_bpf_dsq_reenq; }
+SHIM u64 fx_immediate_flag(void) { return HAS_ENUMERATOR(enum scx_enq_flags, SCX_ENQ_IMMED) ? 1ULL << 33 : 0; }
+
+SHIM void fx_requeue(u64 dsq)
+{
+	if (scx_bpf_dsq_reenq)
+		scx_bpf_dsq_reenq(dsq, 0);
+	else if (scx_bpf_reenqueue_local)
+		scx_bpf_reenqueue_local();
+}
 
 SHIM void fx_task_set_slice(task *p, u64 slice)
 {
@@ -171,14 +230,16 @@ SHIM void fx_task_set_slice(task *p, u64 slice)
 		p->scx.slice = slice;
 }
 
-SHIM void fx_insert(task *p, u64 dsq, u64 slice)
+SHIM void fx_insert(task *p, u64 dsq, u64 slice, u64 flags)
 {
-	if (scx_bpf_dsq_insert___v2___new)
-		scx_bpf_dsq_insert___v2___new(p, dsq, slice, 0);
+	if (scx_bpf_dsq_insert___renamed)
+		scx_bpf_dsq_insert___renamed(p, dsq, slice, flags);
+	else if (scx_bpf_dsq_insert___v2___new)
+		scx_bpf_dsq_insert___v2___new(p, dsq, slice, flags);
 	else if (scx_bpf_dsq_insert___old)
-		scx_bpf_dsq_insert___old(p, dsq, slice, 0);
+		scx_bpf_dsq_insert___old(p, dsq, slice, flags);
 	else
-		scx_bpf_dispatch(p, dsq, slice, 0);
+		scx_bpf_dispatch(p, dsq, slice, flags);
 }
 
 SHIM void fx_insert_vtime(task *p, u64 dsq, u64 slice, u64 vtime)
@@ -195,6 +256,8 @@ SHIM void fx_insert_vtime(task *p, u64 dsq, u64 slice, u64 vtime)
 
 SHIM u32 fx_move_to_local(u64 dsq)
 {
+	if (scx_bpf_dsq_move_to_local___renamed)
+		return scx_bpf_dsq_move_to_local___renamed(dsq, 0);
 	if (scx_bpf_dsq_move_to_local___v2___new)
 		return scx_bpf_dsq_move_to_local___v2___new(dsq, 0);
 	if (scx_bpf_dsq_move_to_local___old)
@@ -211,9 +274,40 @@ void on_running(task *p);
 void on_stopping(task *p, u32 runnable);
 void on_tick(task *p);
 void on_cpu_release(u32 cpu);
-void on_init_task(task *p, u32 fork);
+void on_init_task(task *p, u32 fork, struct cgroup *group);
+void on_cgroup_init(struct cgroup *group);
+void on_cgroup_exit(struct cgroup *group);
+void on_cgroup_move(task *p, struct cgroup *to);
+void on_cgroup_set_weight(struct cgroup *group, u32 weight);
+void on_cgroup_set_bandwidth(struct cgroup *group, u64 period_us, u64 quota_us, u64 burst_us);
+void on_cgroup_set_idle(struct cgroup *group, u32 idle);
+void on_timer(u32 cpu);
 s32 on_init(void);
 void on_exit(u32 kind, u64 code, const char *reason, const char *message);
+
+static int timer_fired(void *map, u32 *cpu, struct cpu_timer *value)
+{
+	on_timer(*cpu);
+	return 0;
+}
+
+SHIM void fx_timer_create(u32 cpu)
+{
+	struct bpf_timer *timer = bpf_map_lookup_elem(&timers, &cpu);
+
+	if (timer) {
+		bpf_timer_init(timer, &timers, 1 /* CLOCK_MONOTONIC */);
+		bpf_timer_set_callback(timer, timer_fired);
+	}
+}
+
+SHIM void fx_timer_start(u32 cpu, u64 delay)
+{
+	struct bpf_timer *timer = bpf_map_lookup_elem(&timers, &cpu);
+
+	if (timer)
+		bpf_timer_start(timer, delay, 0);
+}
 
 /* A struct_ops program gets its arguments as an array of 64-bit words. */
 #define OP(name) SEC("struct_ops/" #name) s32 futexd_##name(u64 *arg)
@@ -225,7 +319,31 @@ OP(running) { on_running((task *)arg[0]); return 0; }
 OP(stopping) { on_stopping((task *)arg[0], (unsigned char)arg[1]); return 0; }
 OP(tick) { on_tick((task *)arg[0]); return 0; }
 OP(cpu_release) { on_cpu_release(arg[0]); return 0; }
-OP(init_task) { on_init_task((task *)arg[0], ((struct scx_init_task_args *)arg[1])->fork); return 0; }
+OP(cgroup_exit) { on_cgroup_exit((void *)arg[0]); return 0; }
+OP(cgroup_move) { on_cgroup_move((task *)arg[0], (void *)arg[2]); return 0; }
+OP(cgroup_set_weight) { on_cgroup_set_weight((void *)arg[0], arg[1]); return 0; }
+OP(cgroup_set_bandwidth) { on_cgroup_set_bandwidth((void *)arg[0], arg[1], arg[2], arg[3]); return 0; }
+OP(cgroup_set_idle) { on_cgroup_set_idle((void *)arg[0], (unsigned char)arg[1]); return 0; }
+OP(cgroup_init)
+{
+	struct cgroup *group = (void *)arg[0];
+	struct scx_cgroup_init_args *args = (void *)arg[1];
+
+	on_cgroup_init(group);
+	on_cgroup_set_weight(group, args->weight);
+	if (HAS_FIELD(args->bw_quota_us))
+		on_cgroup_set_bandwidth(group, args->bw_period_us, args->bw_quota_us, args->bw_burst_us);
+	if (HAS_FIELD(args->sched_idle))
+		on_cgroup_set_idle(group, args->sched_idle);
+	return 0;
+}
+OP(init_task)
+{
+	struct scx_init_task_args *args = (void *)arg[1];
+
+	on_init_task((task *)arg[0], args->fork, HAS_FIELD(args->cgroup) ? args->cgroup : 0);
+	return 0;
+}
 SEC("struct_ops.s/init") s32 futexd_init(u64 *arg) { return on_init(); }
 OP(exit)
 {
@@ -235,11 +353,15 @@ OP(exit)
 	return 0;
 }
 
+/* The loader writes the time-out, and clears the callbacks that the kernel lacks; see src/scx/ops.rs. */
 struct sched_ext_ops {
-	u32 timeout_ms;	/* The loader writes this at offset zero. */
+	u32 timeout_ms;
+	s32 (*cpu_release)(u64 *), (*cgroup_init)(u64 *), (*cgroup_exit)(u64 *), (*cgroup_move)(u64 *);
+	s32 (*cgroup_set_weight)(u64 *), (*cgroup_set_bandwidth)(u64 *), (*cgroup_set_idle)(u64 *);
 	s32 (*select_cpu)(u64 *), (*enqueue)(u64 *), (*dispatch)(u64 *);
-	s32 (*running)(u64 *), (*stopping)(u64 *), (*tick)(u64 *), (*cpu_release)(u64 *);
+	s32 (*running)(u64 *), (*stopping)(u64 *), (*tick)(u64 *);
 	s32 (*init_task)(u64 *), (*init)(u64 *), (*exit)(u64 *);
+	u64 flags;
 	char name[128];
 };
 
@@ -252,8 +374,15 @@ SEC(".struct_ops.link") struct sched_ext_ops futexd_ops = {
 	.tick = futexd_tick,
 	.cpu_release = futexd_cpu_release,
 	.init_task = futexd_init_task,
+	.cgroup_init = futexd_cgroup_init,
+	.cgroup_exit = futexd_cgroup_exit,
+	.cgroup_move = futexd_cgroup_move,
+	.cgroup_set_weight = futexd_cgroup_set_weight,
+	.cgroup_set_bandwidth = futexd_cgroup_set_bandwidth,
+	.cgroup_set_idle = futexd_cgroup_set_idle,
 	.init = futexd_init,
 	.exit = futexd_exit,
+	.flags = 1 << 1,	/* SCX_OPS_ENQ_LAST */
 	.name = "futexd",
 };
 

@@ -12,10 +12,19 @@ pub struct Stats {
     pub futex_wakes: u64,
     /// The number of wakees that were queued on the lock-hot CPU.
     pub to_lock_hot_cpu: u64,
-    /// The part of `to_lock_hot_cpu` whose lock was gathered there.
+    /// The part of `to_lock_hot_cpu` whose cluster was gathered there.
     pub gathered: u64,
     /// The numbers of wakees that went elsewhere, by reason.
     pub declined: Declined,
+    /// The number of target threads that were woken through a pipe, a socket or an eventfd.
+    #[serde(default)]
+    pub data_wakes: u64,
+    /// The part of `data_wakes` that were queued on the lock-hot CPU.
+    #[serde(default)]
+    pub data_to_lock_hot_cpu: u64,
+    /// The number of times that a task had to wait for its cgroup's quota.
+    #[serde(default)]
+    pub throttled: u64,
     /// The number of threads that another CPU took from a lock-hot CPU's queue.
     pub stolen: u64,
     /// The number of slices that were extended for a lock holder.
@@ -72,6 +81,9 @@ impl Stats {
             to_lock_hot_cpu,
             gathered: total(Counter::Gathered),
             declined,
+            data_wakes: total(Counter::DataWakes),
+            data_to_lock_hot_cpu: total(Counter::DataToLockHotCpu),
+            throttled: total(Counter::Throttled),
             stolen: total(Counter::Stolen),
             slice_extensions: total(Counter::SliceExtensions),
             stateless: total(Counter::Stateless),
@@ -95,6 +107,10 @@ impl fmt::Display for Stats {
             .collect();
         if !reasons.is_empty() {
             write!(f, " ({})", reasons.join(", "))?;
+        }
+        if self.data_wakes != 0 {
+            let (all, hot) = (self.data_wakes, self.data_to_lock_hot_cpu);
+            write!(f, ", {all} wakes by pipes, sockets and eventfds ({hot} to the lock-hot CPU)")?;
         }
         write!(f, ", {} stolen, {} slice extensions", self.stolen, self.slice_extensions)
     }

@@ -1,4 +1,4 @@
-//! Resolves the names of cgroups, and finds the CPU settings that a sched_ext scheduler would ignore.
+//! Resolves the names of cgroups, and finds their CPU settings.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -46,13 +46,20 @@ pub fn name(path: &Path) -> Result<PathBuf> {
     Ok(Path::new("/").join(dir.strip_prefix(mount)?))
 }
 
-/// A CPU setting that only the kernel's own scheduler enforces.
+/// A CPU setting of one cgroup.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Setting {
     /// The cgroup's folder.
     pub cgroup: PathBuf,
     /// The file that has a value other than the default.
     pub name: &'static str,
+}
+
+impl Setting {
+    /// Whether the setting is a quota, and not a weight.
+    pub fn is_quota(&self) -> bool {
+        [SETTINGS[0].0, SETTINGS[3].0].contains(&self.name)
+    }
 }
 
 impl fmt::Display for Setting {

@@ -18,6 +18,14 @@ pub fn open_process(pid: u32) -> Result<OwnedFd> {
     })
 }
 
+/// Opens a pidfd for thread `tid` of process `pid`, if there is such a thread. This needs Linux 6.9.
+pub fn open_thread(pid: u32, tid: u32) -> Option<OwnedFd> {
+    const PIDFD_THREAD: u32 = 0o200;
+    let thread =
+        pidfd_open(Pid::from_raw(tid.try_into().ok()?)?, PidfdFlags::from_bits_retain(PIDFD_THREAD)).ok()?;
+    is_thread_of(pid, tid).then_some(thread)
+}
+
 /// Whether the process behind a pidfd has ended.
 pub fn has_exited(process: &OwnedFd) -> bool {
     poll(&mut [PollFd::new(process.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)

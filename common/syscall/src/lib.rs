@@ -1,4 +1,4 @@
-//! Recognises futex calls in a task's saved registers.
+//! Recognises futex calls, and other calls that wake threads, in a task's saved registers.
 //!
 //! A task's registers stay saved for as long as it is inside a system call, so any hook can tell
 //! what it is doing without having seen the call begin. The numbers are x86's.
@@ -42,6 +42,7 @@ const FUTEX_COMPAT: u32 = 240;
 const FUTEX_TIME64_COMPAT: u32 = 422;
 // Calls from 424 on have one number in every ABI.
 const IO_URING_ENTER: u32 = 426;
+const EPOLL_PWAIT2: u32 = 441;
 const FUTEX_WAITV: u32 = 449;
 const FUTEX2_WAKE: u32 = 454;
 const FUTEX2_WAIT: u32 = 455;
@@ -117,6 +118,33 @@ impl Registers {
     #[inline(always)]
     pub fn yields(&self) -> bool {
         matches!((self.number as u32, self.compat), (24, false) | (158, true))
+    }
+
+    /// Whether the call reads or writes a file descriptor, and so may wake the thread at the other end of a
+    /// pipe, a socket or an eventfd.
+    #[inline(always)]
+    pub fn passes_data(&self) -> bool {
+        // The calls are `read`, `write`, `readv`, `writev`, the six that send or receive on a socket, and
+        // `splice`. A 32-bit program has `socketcall` too.
+        matches!(
+            (self.number as u32, self.compat),
+            (0 | 1 | 19 | 20 | 44..=47 | 299 | 307 | 275, false)
+                | (3 | 4 | 145 | 146 | 369..=372 | 337 | 345 | 313 | 102, true)
+                | (IO_URING_ENTER, _)
+        )
+    }
+
+    /// Whether the call may sleep until another thread [passes data](Self::passes_data).
+    #[inline(always)]
+    pub fn waits_for_data(&self) -> bool {
+        // The calls are the forms of `poll`, `select` and `epoll_wait`.
+        self.passes_data()
+            || matches!(
+                (self.number as u32, self.compat),
+                (7 | 271 | 23 | 270 | 232 | 281, false)
+                    | (168 | 309 | 414 | 142 | 308 | 413 | 256 | 319, true)
+                    | (EPOLL_PWAIT2, _)
+            )
     }
 
     /// Whether the task is in a system call, and did not enter the kernel by an interrupt or a fault.

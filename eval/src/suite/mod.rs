@@ -24,8 +24,8 @@ macro_rules! files {
 }
 
 /// The name and the text of each built-in suite.
-pub const BUILT_IN: &[(&str, &str)] = files!(".toml": "apps", "bound", "daemon", "everyday", "fast", "goals",
-    "latency", "locks", "others", "phoenix", "probes", "splash2", "uncontended", "wakes");
+pub const BUILT_IN: &[(&str, &str)] = files!(".toml": "apps", "bound", "daemon", "everyday", "everyday-short",
+    "fast", "goals", "latency", "locks", "others", "phoenix", "probes", "splash2", "uncontended", "wakes");
 /// The name and the text of each file that the built-in suites find in `{suite}`.
 pub const RESOURCES: &[(&str, &str)] = files!("": "bdb.c", "futex.bt",
     "everyday/common.h", "everyday/digest.c", "everyday/leveldb.c", "everyday/malloc.c", "everyday/openmp.c",

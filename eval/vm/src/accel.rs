@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::Guest;
 use crate::session::Session;
+use crate::{BootOptions, Guest};
 
 /// The time limit for a trial boot under KVM, which normally takes about a second.
 const KVM_TRIAL_TIMEOUT: Duration = Duration::from_secs(8);
@@ -85,15 +85,15 @@ pub fn kvm_usable() -> Result<(), NoKvm> {
 }
 
 /// Boots `guest` in the fastest way that works.
-pub(crate) fn boot(guest: &Guest) -> Result<(Session, Accel)> {
+pub(crate) fn boot(guest: &Guest, options: &BootOptions) -> Result<(Session, Accel)> {
     if let Some(accel) = guest.accel {
-        return Ok((Session::boot(guest, accel, BOOT_TIMEOUT)?, accel));
+        return Ok((Session::boot(guest, options, accel, BOOT_TIMEOUT)?, accel));
     }
     let trial = kvm_usable().is_ok();
-    if trial && let Ok(session) = Session::boot(guest, Accel::Kvm, KVM_TRIAL_TIMEOUT) {
+    if trial && let Ok(session) = Session::boot(guest, options, Accel::Kvm, KVM_TRIAL_TIMEOUT) {
         return Ok((session, Accel::Kvm));
     }
-    let session = Session::boot(guest, Accel::Emulated, BOOT_TIMEOUT)?;
+    let session = Session::boot(guest, options, Accel::Emulated, BOOT_TIMEOUT)?;
     // Only now is it clear that KVM was at fault and not the kernel image. If the failure cannot be recorded,
     // that costs only another trial.
     if trial && let (Ok(dir), Some(id)) = (futexd_cache::create(""), boot_id()) {

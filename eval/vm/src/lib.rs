@@ -6,6 +6,7 @@
 //! port.
 
 mod accel;
+mod boot_options;
 pub mod guest;
 pub mod kernel;
 mod protocol;
@@ -21,6 +22,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 pub use accel::{Accel, NoKvm, kvm_usable};
+pub use boot_options::BootOptions;
 pub use qemu::{QEMU, QEMU_REMEDY, outdated_qemu};
 
 /// The only argument that the guest's `init` is started with.
@@ -59,12 +61,22 @@ impl Guest {
     /// # Errors
     /// If the guest does not boot, hangs, panics or runs out of time, the error holds the end of its
     /// kernel log.
-    pub fn run(mut self, command: Vec<OsString>) -> Result<u8> {
+    pub fn run(self, command: Vec<OsString>) -> Result<u8> {
+        self.run_with(&BootOptions::default(), command)
+    }
+
+    /// Like [`run`](Self::run), with further settings.
+    pub fn run_with(mut self, options: &BootOptions, command: Vec<OsString>) -> Result<u8> {
         ensure!(
             self.cpus.is_multiple_of(self.sockets),
             "{} CPUs do not fill {} sockets evenly; change one",
             self.cpus,
             self.sockets
+        );
+        ensure!(
+            (self.cpus / self.sockets).is_multiple_of(options.smt),
+            "the CPUs of a socket do not fill cores of {} siblings evenly; change their number",
+            options.smt
         );
         for dir in &mut self.writable {
             *dir = dir.canonicalize().with_context(|| {
@@ -78,7 +90,7 @@ impl Guest {
         self.writable.dedup();
 
         let cwd = std::env::current_dir().context("cannot find the current folder")?;
-        let (session, accel) = accel::boot(&self)?;
+        let (session, accel) = accel::boot(&self, options)?;
         let mut env: Vec<(OsString, OsString)> = std::env::vars_os()
             // These name host folders that the guest cannot write to.
             .filter(|(name, _)| name != "TMPDIR" && name != "XDG_RUNTIME_DIR")

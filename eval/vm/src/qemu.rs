@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use command_fds::CommandFdExt;
 use nix::sys::signal::Signal;
 
-use crate::{Accel, Guest, INIT_ARG, protocol, share};
+use crate::{Accel, BootOptions, Guest, INIT_ARG, protocol, share};
 
 /// The emulator that must be on `PATH`.
 pub const QEMU: &str = "qemu-system-x86_64";
@@ -45,7 +45,7 @@ pub struct Qemu {
 
 impl Qemu {
     /// Starts the guest, and returns it with the host's end of its port.
-    pub fn start(guest: &Guest, accel: Accel) -> Result<(Self, UnixStream)> {
+    pub fn start(guest: &Guest, options: &BootOptions, accel: Accel) -> Result<(Self, UnixStream)> {
         let (port, guest_port) = UnixStream::pair()?;
         let (log, log_writer) = pipe()?;
 
@@ -53,11 +53,11 @@ impl Qemu {
         command
             .args(["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-nic", "none"])
             .args(accel.qemu_args())
-            .args(["-smp", &format!("{},sockets={}", guest.cpus, guest.sockets)])
+            .args(["-smp", &format!("{},sockets={},threads={}", guest.cpus, guest.sockets, options.smt)])
             // The memory is shared, because the virtiofs servers map it.
             .args(["-object", &format!("memory-backend-memfd,id=ram,size={}M,share=on", guest.memory_mib)])
             .args(["-machine", "pc,memory-backend=ram", "-m", &guest.memory_mib.to_string()])
-            .args(["-serial", "stdio", "-append", &kernel_command_line()?, "-kernel"])
+            .args(["-serial", "stdio", "-append", &kernel_command_line(&options.kernel_args)?, "-kernel"])
             .arg(&guest.kernel)
             .args(["-device", "virtio-serial-pci,max_ports=2"]);
 
@@ -116,7 +116,7 @@ impl Drop for Qemu {
     }
 }
 
-fn kernel_command_line() -> Result<String> {
+fn kernel_command_line(extra: &str) -> Result<String> {
     let init = std::env::current_exe().context("cannot find futexd's own binary")?;
     let init = init.to_str().filter(|path| !path.contains('"')).with_context(|| {
         format!("the guest's kernel cannot start {}; move it to a UTF-8 path without quotes", init.display())
@@ -125,7 +125,7 @@ fn kernel_command_line() -> Result<String> {
     // cheap clock, and a busy host would otherwise make the kernel distrust it.
     Ok(format!(
         "console=ttyS0 panic=-1 oops=panic tsc=reliable no_timer_check cryptomgr.notests \
-         root={} rootfstype=virtiofs ro init=\"{init}\" -- {INIT_ARG}",
+         root={} rootfstype=virtiofs ro {extra} init=\"{init}\" -- {INIT_ARG}",
         protocol::ROOT_TAG
     ))
 }

@@ -9,7 +9,7 @@ use nix::unistd::{getpgrp, tcgetpgrp};
 
 use crate::protocol::{self, Job, Report};
 use crate::qemu::Qemu;
-use crate::{Accel, Guest, QEMU_REMEDY, outdated_qemu, stale};
+use crate::{Accel, BootOptions, Guest, QEMU_REMEDY, outdated_qemu, stale};
 
 /// A guest that has booted and waits for its job.
 pub struct Session {
@@ -19,8 +19,8 @@ pub struct Session {
 
 impl Session {
     /// Starts the guest, and waits for at most `timeout` for the first message from its `init`.
-    pub fn boot(guest: &Guest, accel: Accel, timeout: Duration) -> Result<Self> {
-        let (qemu, port) = Qemu::start(guest, accel)?;
+    pub fn boot(guest: &Guest, options: &BootOptions, accel: Accel, timeout: Duration) -> Result<Self> {
+        let (qemu, port) = Qemu::start(guest, options, accel)?;
         let mut session = Self { qemu, port };
         session.port.set_read_timeout(Some(timeout))?;
         let Ok(Report::Booted { die }) = protocol::receive(&session.port) else {

@@ -48,7 +48,7 @@ const SCHEDULER: &str = "run --backend scx, sched";
 /// Prints the result of every check. The exit status is 0 even if checks fail.
 pub fn main(args: &Args) -> Result<u8> {
     let scx = |result: Result<(), Unsupported>, detail: &str| -> Finding {
-        result.map(|()| detail.to_owned()).map_err(|reason| (reason.cause(), reason.advice().to_owned()))
+        result.map(|()| detail.to_owned()).map_err(|reason| (reason.cause(), reason.specific_advice()))
     };
     let findings: [(&str, &str, Finding); 13] = [
         ("probes", "top, record", probes()),
@@ -105,15 +105,12 @@ fn probes() -> Finding {
 }
 
 fn cgroup_limits() -> Finding {
-    let settings: Vec<String> =
-        cgroup::cpu_settings(Path::new(cgroup::ROOT)).iter().map(Setting::to_string).collect();
+    let settings: Vec<String> = support::unenforced_settings().iter().map(Setting::to_string).collect();
     if settings.is_empty() {
-        return Ok("no cgroup has a CPU limit or weight".to_owned());
+        return Ok("no cgroup has a CPU setting that the scheduler would ignore".to_owned());
     }
-    unsupported(
-        format!("the scheduler would not enforce {}", settings.join(", ")),
-        "where they matter, use cpusets and nice levels instead",
-    )
+    let (cause, remedy) = support::why_unenforced();
+    unsupported(format!("the scheduler would not enforce {}, because {cause}", settings.join(", ")), remedy)
 }
 
 fn kernel_patch() -> Finding {

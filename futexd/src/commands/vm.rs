@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{ValueEnum, value_parser};
-use futexd_vm::{Accel, Guest, kernel};
+use futexd_vm::{Accel, BootOptions, Guest, kernel};
 
 /// Run a command as root in a QEMU guest that has sched_ext
 ///
@@ -23,6 +23,12 @@ pub struct Args {
     /// Sockets that the CPUs are split among, each with its own last-level cache
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..))]
     sockets: u16,
+    /// SMT siblings in each core
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..))]
+    smt: u16,
+    /// Add these arguments to the kernel's command line, such as nohz_full=1 (may be repeated)
+    #[arg(long, visible_alias = "append", value_name = "ARGS")]
+    kernel_args: Vec<String>,
     /// Memory in MiB
     #[arg(long, value_name = "MIB", default_value_t = 2048, value_parser = value_parser!(u32).range(256..))]
     memory: u32,
@@ -77,5 +83,5 @@ pub fn main(args: Args) -> Result<u8> {
         timeout: args.timeout,
         hang_timeout: args.hang_timeout,
     };
-    guest.run(command)
+    guest.run_with(&BootOptions::default().smt(args.smt).kernel_args(&args.kernel_args.join(" "))?, command)
 }

@@ -1,6 +1,7 @@
 //! Finds the contended processes, with probes that are attached only while they are needed.
 
 use std::collections::HashMap;
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use futexd_probes::WaitRateProbe;
@@ -18,6 +19,8 @@ const LINGER: Duration = Duration::from_secs(30);
 enum State {
     #[default]
     Detached,
+    /// Another thread is loading the probes, so that the daemon goes on answering.
+    Loading(JoinHandle<anyhow::Result<WaitRateProbe>>),
     /// The probes, and when they were last read.
     Attached(Box<WaitRateProbe>, Instant),
     /// The probes have failed to load, and are not tried again.
@@ -51,19 +54,25 @@ impl ContentionMonitor {
                 (self.rates, *read_at) = (probe.read(), Instant::now());
             }
             (State::Detached, Some(_)) => {
-                self.state = match WaitRateProbe::start() {
-                    Ok(probe) => State::Attached(Box::new(probe), Instant::now()),
-                    Err(error) => {
-                        log::warning(format_args!(
-                            "`auto` goes by the interposer alone, without probes: {error:#}"
-                        ));
-                        State::Unavailable
-                    }
-                };
-                crate::heap::trim();
+                self.state = thread::Builder::new()
+                    .spawn(WaitRateProbe::start)
+                    .map_or(State::Detached, State::Loading);
             }
+            (State::Loading(loader), _) if loader.is_finished() => self.finish_loading(),
             _ => {}
         }
-        self.queried_at.is_some()
+        self.queried_at.is_some() || matches!(self.state, State::Loading(_))
+    }
+
+    fn finish_loading(&mut self) {
+        let State::Loading(loader) = std::mem::take(&mut self.state) else { return };
+        self.state = match loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
+            Ok(probe) => State::Attached(Box::new(probe), Instant::now()),
+            Err(error) => {
+                log::warning(format_args!("`auto` goes by the interposer alone, without probes: {error:#}"));
+                State::Unavailable
+            }
+        };
+        crate::heap::trim();
     }
 }

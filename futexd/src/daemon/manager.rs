@@ -37,6 +37,8 @@ const SCAN_SLICE: Duration = Duration::from_millis(5);
 const FORK_DELAY: Duration = Duration::from_millis(20);
 /// How long the scheduler stays attached after its last use.
 const SCHEDULER_LINGER: Duration = Duration::from_secs(5);
+/// How often the daemon looks whether the scheduler has been loaded.
+pub const LOADING_POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// A timeout that stands for no timeout.
 const NEVER: Duration = Duration::from_secs(3600);
 
@@ -122,6 +124,7 @@ impl Manager {
             this.reconcile_scanned(pid);
         }
         this.shared.reconcile_scheduler();
+        this.shared.wakes.load_in_background();
         Ok(this)
     }
 
@@ -312,7 +315,8 @@ impl Manager {
         {
             self.reconcile_pid(pid);
         }
-        if self.next_round <= now {
+        // The processes that have waited for the scheduler get it at once.
+        if self.shared.wakes.is_loading() && self.shared.wakes.is_ready() || self.next_round <= now {
             self.next_round = now + self.round();
         }
         let mut timeout = if self.scan_queue.is_empty() { NEVER } else { Duration::ZERO };
@@ -325,6 +329,9 @@ impl Manager {
         if self.shared.reconcile_scheduler() {
             self.next_round = self.next_round.min(now + ROUND_INTERVAL);
         }
+        if self.shared.wakes.is_loading() {
+            timeout = timeout.min(LOADING_POLL_INTERVAL);
+        }
         self.needs_scan |= !self.event_sources.process_events && !self.sources.is_empty();
         self.needs_scan |= !self.event_sources.cgroup_moves && self.sources.depend_on_cgroups();
         let wake_at = self.recent_forks.front().map_or(self.next_round, |(due, _)| self.next_round.min(*due));
@@ -335,7 +342,8 @@ impl Manager {
     /// Reconciles the unsettled processes, and returns the time until the next round.
     fn round(&mut self) -> Duration {
         self.shared.wakes.poll();
-        let mut pause = if self.shared.contention.poll() { ROUND_INTERVAL } else { NEVER };
+        let has_loans = self.sources.registry.reconcile_loans(&mut self.shared.pool);
+        let mut pause = if self.shared.contention.poll() || has_loans { ROUND_INTERVAL } else { NEVER };
         self.unsettled.retain(|pid| {
             let Some(managed) = self.processes.get_mut(pid) else { return false };
             managed.reconcile(&mut self.shared);

@@ -1,6 +1,6 @@
 //! The daemon, which gives each process the policy that a rule or a client names.
 //!
-//! This file has the main loop, which runs on one thread. To follow a new process to its policy, read
+//! This file has the main loop, which runs on one thread; others only load BPF programs. To follow a new process to its policy, read
 //! `events.rs`, `manager.rs`, `assignment.rs` and `managed/mod.rs`.
 
 mod assignment;
@@ -10,6 +10,7 @@ mod contention;
 mod core_lease;
 mod events;
 mod interposer;
+mod loan;
 mod log;
 mod managed;
 mod manager;
@@ -38,7 +39,7 @@ use cleanup::CleanupProcess;
 pub use cleanup::clean_up;
 use config::Config;
 use events::{CgroupWatch, ProcessEvents};
-use manager::{EventSources, Manager};
+use manager::{EventSources, LOADING_POLL_INTERVAL, Manager};
 use metrics::Endpoint;
 use socket::{Peer, Socket};
 use store::Store;
@@ -105,6 +106,8 @@ async fn serve(path: Option<&Path>, config: Config) -> Result<()> {
     let heartbeat_interval = sd_notify::watchdog_enabled()
         .map_or(MAX_HEARTBEAT_INTERVAL, |limit| MAX_HEARTBEAT_INTERVAL.min(limit / 3));
     let mut next_heartbeat = Instant::now() + heartbeat_interval;
+    // These calls wait for the scheduler to be loaded, while others are answered.
+    let mut deferred: Vec<Call> = Vec::new();
     loop {
         if next_heartbeat <= Instant::now() {
             next_heartbeat = Instant::now() + heartbeat_interval;
@@ -112,7 +115,10 @@ async fn serve(path: Option<&Path>, config: Config) -> Result<()> {
             manager.exempt(cleanup_process.restart_if_dead());
             log::flush();
         }
+        deferred = deferred.into_iter().filter_map(|call| answer(call, &mut manager)).collect();
         let wake_at = manager.poll().min(next_heartbeat);
+        let wake_at =
+            if deferred.is_empty() { wake_at } else { wake_at.min(Instant::now() + LOADING_POLL_INTERVAL) };
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
@@ -126,7 +132,7 @@ async fn serve(path: Option<&Path>, config: Config) -> Result<()> {
             Some(call) = queue.recv() => {
                 // A client may ask about a process that it has only just started.
                 handle_events(&mut manager);
-                answer(call, &mut manager);
+                deferred.extend(answer(call, &mut manager));
             }
             () = tokio::time::sleep_until(wake_at.into()) => {}
         }
@@ -137,13 +143,16 @@ async fn serve(path: Option<&Path>, config: Config) -> Result<()> {
     Ok(())
 }
 
-fn answer(call: Call, manager: &mut Manager) {
+/// Answers `call`, or returns it if it has to wait for the scheduler.
+fn answer(call: Call, manager: &mut Manager) -> Option<Call> {
     // A client that has gone needs no answer.
     match call {
+        Call::Request(_, ref request, _) if manager.must_defer(request) => return Some(call),
         Call::Request(peer, request, reply) => _ = reply.send(manager.answer(&peer, request)),
         Call::HangUp(peer) => manager.hang_up(&peer),
         Call::Metrics(reply) => _ = reply.send(metrics::text(manager)),
     }
+    None
 }
 
 /// Reads the rules file again. If the file is bad, the old configuration stays.

@@ -5,7 +5,7 @@ use std::rc::{Rc, Weak};
 
 use anyhow::{Result, bail, ensure};
 use futexd_migrate::affinity;
-use futexd_topology::Mask;
+use futexd_topology::{Level, Mask};
 
 use super::config::Servers;
 use crate::wake::Demand;
@@ -18,8 +18,10 @@ pub struct Core {
     user: Option<u32>,
     /// How strongly the core's holder may ask for the scheduler, which keeps other tasks off the core.
     demand: Demand,
-    /// The claim on the CPU, which keeps gathered threads off it.
-    _claim: Option<UnixDatagram>,
+    /// The CPU and its SMT siblings. A task on a sibling would take half of the core from the server.
+    whole_core: Mask,
+    /// The claims on those CPUs, which keep gathered threads off them.
+    _claims: Vec<UnixDatagram>,
 }
 
 /// The CPUs that servers may have, and those that are in use.
@@ -37,6 +39,16 @@ impl Pool {
     /// The CPUs that are in use.
     pub fn reserved(&self) -> Mask {
         self.cores().map(|core| core.cpu).collect()
+    }
+
+    /// The CPUs that other tasks are kept off: those in use, and their SMT siblings unless that would leave none.
+    pub fn reserved_with_siblings(&self) -> Mask {
+        let whole = self.whole_cores();
+        if self.settings.machine.iter().all(|cpu| whole.has(cpu.id)) { self.reserved() } else { whole }
+    }
+
+    fn whole_cores(&self) -> Mask {
+        self.cores().flat_map(|core| Vec::from_iter(core.whole_core.cpus())).collect()
     }
 
     /// Whether any core was granted with [`Demand::Required`].
@@ -64,7 +76,9 @@ impl Pool {
     pub fn find_free(&self, user: Option<u32>, allowed: &Mask) -> Result<u32> {
         self.check_quota(user)?;
         let (reserved, cpus) = (self.reserved(), &self.settings.cpus);
-        match cpus.iter().find(|cpu| allowed.has(**cpu) && !reserved.has(**cpu)) {
+        let (free, shared) =
+            (cpus.iter().filter(|cpu| allowed.has(**cpu) && !reserved.has(**cpu)), self.whole_cores());
+        match free.min_by_key(|cpu| shared.has(**cpu)) {
             Some(cpu) => Ok(*cpu),
             None if cpus.is_empty() => bail!("the pool is empty; set `cpus` under [servers]"),
             None if cpus.iter().any(|cpu| allowed.has(*cpu)) => {
@@ -77,7 +91,13 @@ impl Pool {
     /// Reserves the best free CPU in `allowed` for `user`.
     pub fn grant(&mut self, user: Option<u32>, demand: Demand, allowed: &Mask) -> Result<Rc<Core>> {
         let cpu = self.find_free(user, allowed)?;
-        let core = Rc::new(Core { cpu, user, demand, _claim: affinity::claim(cpu) });
+        let machine = &self.settings.machine;
+        let this = machine.iter().find(|other| other.id == cpu);
+        let siblings =
+            machine.iter().filter(|other| this.is_some_and(|this| this.level(other) == Level::Core));
+        let whole_core: Mask = siblings.map(|sibling| sibling.id).chain([cpu]).collect();
+        let _claims = whole_core.cpus().filter_map(affinity::claim).collect();
+        let core = Rc::new(Core { cpu, user, demand, whole_core, _claims });
         self.granted.retain(|core| core.strong_count() > 0);
         self.granted.push(Rc::downgrade(&core));
         Ok(core)
@@ -92,6 +112,21 @@ impl Pool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_server_gets_a_whole_core_while_there_is_one_and_some_cpu_stays_free() {
+        let cpu = |id| futexd_topology::Cpu { id, core: id / 2, llc: 0, node: 0, capacity: 1024 };
+        let settings = Servers {
+            cpus: vec![1003, 1002, 1001],
+            machine: (1000..1004).map(cpu).collect(),
+            ..Servers::default()
+        };
+        let (mut pool, any) = (Pool { settings, ..Pool::default() }, (0..1024).collect());
+        let first = pool.grant(None, Demand::Required, &any).unwrap();
+        assert_eq!((first.cpu, pool.reserved_with_siblings().to_string()), (1003, "1002-1003".to_owned()));
+        let second = pool.grant(None, Demand::Required, &any).unwrap();
+        assert_eq!((second.cpu, pool.reserved_with_siblings()), (1001, pool.reserved()));
+    }
 
     #[test]
     fn no_core_is_shared_and_ordinary_users_never_get_the_last() {

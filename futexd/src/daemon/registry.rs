@@ -2,11 +2,12 @@
 //! cover.
 
 use std::collections::{BTreeMap, HashMap};
-use std::rc::Rc;
 
 use futexd_migrate::scx::Group;
 
-use super::pool::Core;
+use super::assignment::ordinary_user;
+use super::loan::Loan;
+use super::pool::Pool;
 use super::process::Process;
 use super::socket::Peer;
 use crate::control::{ProcessSet, RegistrationRequest};
@@ -19,7 +20,7 @@ pub struct RegisteredCommand {
     /// counters survive.
     pub group: Option<Group>,
     /// The server cores that are lent to the command.
-    pub cores: Vec<Rc<Core>>,
+    pub loans: Vec<Loan>,
 }
 
 /// All registered commands.
@@ -66,6 +67,22 @@ impl Registry {
             .filter(|(_, connections)| connections.contains(&connection))
             .map(|(pid, _)| *pid)
             .collect()
+    }
+
+    /// Takes back the lent cores that idle, and grants those that are needed again. Returns whether there are loans.
+    pub fn reconcile_loans(&mut self, pool: &mut Pool) -> bool {
+        let borrowers = self.commands.iter().filter(|(_, command)| !command.loans.is_empty());
+        let borrowers: Vec<(u64, Vec<u32>)> = borrowers.map(|(id, _)| (*id, self.members_of(*id))).collect();
+        let has_loans = !borrowers.is_empty();
+        for (connection, mut pids) in borrowers {
+            let Some(RegisteredCommand { peer, loans, .. }) = self.commands.get_mut(&connection) else {
+                continue;
+            };
+            pids.retain(|pid| Process::open(*pid).is_ok_and(|process| process.is_accessible_to(peer.uid)));
+            let known: Vec<u32> = loans.iter().flat_map(Loan::threads).collect();
+            loans.iter_mut().for_each(|loan| loan.reconcile(&pids, &known, ordinary_user(peer.uid), pool));
+        }
+        has_loans
     }
 
     /// Removes the command with this connection number.

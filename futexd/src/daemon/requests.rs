@@ -1,6 +1,5 @@
 //! Answers clients' requests, within what each client's user may see and change.
 
-use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -10,10 +9,10 @@ use futexd_topology::Mask;
 
 use super::assignment::ordinary_user;
 use super::interposer::InterposerHandle;
+use super::loan::Loan;
 use super::log;
 use super::managed::ManagedProcess;
 use super::manager::Manager;
-use super::pool::Core;
 use super::process::{self, Process};
 use super::registry::RegisteredCommand;
 use super::socket::{Peer, refusal};
@@ -26,6 +25,16 @@ use crate::wake::Demand;
 const MAX_OVERRIDES: usize = 256;
 
 impl Manager {
+    /// Whether `request` needs the scheduler, and has to wait while that is loaded.
+    pub fn must_defer(&mut self, request: &Request) -> bool {
+        let needs_scheduler = match request {
+            Request::Status { .. } => false,
+            Request::Set(set) => set.policy == Some(Policy::Migrate),
+            Request::Register(request) => request.migrate,
+        };
+        needs_scheduler && !self.shared.wakes.is_ready()
+    }
+
     /// Carries out `request`, and returns the line to send back.
     pub fn answer(&mut self, peer: &Peer, request: Request) -> String {
         let reply: Result<String> = match request {
@@ -130,7 +139,7 @@ impl Manager {
         let command = &self.sources.registry.commands[&connection];
         Ok(Grant {
             has_scx,
-            cores: command.cores.iter().map(|core| core.cpu).collect(),
+            cores: command.loans.iter().filter_map(Loan::cpu).collect(),
             pool: self.shared.pool.settings.cpus.clone(),
             migrate: command
                 .group
@@ -149,11 +158,12 @@ impl Manager {
         let allowed = Mask::of(peer.pid).unwrap_or_default();
         let take_core =
             |_| self.shared.pool.grant(ordinary_user(peer.uid), Demand::IfHarmless, &allowed).ok();
-        let cores: Vec<Rc<Core>> = (0..request.servers.min(MAX_SERVERS)).map_while(take_core).collect();
+        let cores = (0..request.servers.min(MAX_SERVERS)).map_while(take_core);
+        let loans: Vec<Loan> = cores.map(|core| Loan::new(core, allowed)).collect();
         self.sources
             .registry
             .commands
-            .insert(peer.connection, RegisteredCommand { peer: *peer, request, group: None, cores });
+            .insert(peer.connection, RegisteredCommand { peer: *peer, request, group: None, loans });
         self.sources.registry.add_members(peer.connection, &members);
         members.into_iter().for_each(|pid| self.reconcile_pid(pid));
         Ok(())

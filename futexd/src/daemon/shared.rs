@@ -20,7 +20,7 @@ impl SharedResources {
     /// scheduler needs to be polled.
     pub fn reconcile_scheduler(&mut self) -> bool {
         let demand = if self.pool.requires_scheduler() { Demand::Required } else { Demand::IfHarmless };
-        self.wakes.reserve(self.pool.reserved(), demand);
+        self.wakes.reserve(self.pool.reserved_with_siblings(), demand);
         self.wakes.reconcile()
     }
 }

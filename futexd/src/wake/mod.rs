@@ -18,14 +18,14 @@ use futexd_os::process::has_exited;
 use futexd_topology::Mask;
 
 use daemon_scheduler::DaemonScheduler;
-use own_scheduler::{OwnScheduler, Usage};
+use own_scheduler::{OwnScheduler, StillLoading, Usage};
 
-/// Who wants the scheduler. That matters because the scheduler does not enforce cgroups' CPU limits.
+/// Who wants the scheduler. That matters where it cannot enforce cgroups' CPU limits, as on older kernels.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Demand {
     /// Root has asked for the scheduler by name, and gets it even if that lifts a limit.
     Required,
-    /// An ordinary user or the tuner asks. They get the scheduler only if no cgroup has a limit, or it runs anyway.
+    /// An ordinary user or the tuner asks. They get the scheduler only if it lifts no limit, or it runs anyway.
     IfHarmless,
 }
 
@@ -134,10 +134,29 @@ impl WakeBackend {
     fn load(&mut self) {
         if let Scheduler::Own(own) = &mut self.scheduler
             && let Err(error) = own.load()
+            && !error.is::<StillLoading>()
         {
             self.scheduler = Scheduler::Unavailable;
             self.warn(&format!("using the {} back end, because {error:#}", self.best()));
         }
+    }
+
+    /// Has the scheduler loaded by another thread from now on, so that no call waits for the verifier.
+    pub fn load_in_background(&mut self) {
+        if let Scheduler::Own(own) = &mut self.scheduler {
+            own.loads_in_background = true;
+        }
+    }
+
+    /// Starts to load the scheduler if need be, and returns whether that has ended, in success or in failure.
+    pub fn is_ready(&mut self) -> bool {
+        self.load();
+        !self.is_loading()
+    }
+
+    /// Whether another thread is loading the scheduler.
+    pub fn is_loading(&self) -> bool {
+        self.own().is_some_and(OwnScheduler::is_loading)
     }
 
     /// Whether the scheduler would meet a [`Demand::IfHarmless`] now.
@@ -196,6 +215,21 @@ impl WakeBackend {
         };
     }
 
+    /// Has this process's own scheduler gather only the threads of process `pid` that are
+    /// [named to it](Self::gather_thread), until the placement is withdrawn.
+    pub fn direct(&self, pid: u32) {
+        let group = self.placements.get(&pid).and_then(|placement| placement.group.as_ref());
+        self.own().zip(group).into_iter().for_each(|(own, group)| own.direct(group));
+    }
+
+    /// Has the scheduler keep the thread of a pidfd on `cpu`, or free it.
+    pub fn gather_thread(&mut self, thread: &OwnedFd, cpu: Option<u32>) {
+        if let Scheduler::Own(own) = &mut self.scheduler {
+            // This fails only if the thread has just ended.
+            let _ = own.gather_thread(thread, cpu);
+        }
+    }
+
     /// The back end that places the wakes of process `pid`, if any does.
     pub fn backend_of(&self, pid: u32) -> Option<Backend> {
         self.placements.get(&pid).map(|placement| placement.backend)
@@ -226,7 +260,7 @@ impl WakeBackend {
 
     /// Attaches or detaches the scheduler as the placements need. Returns whether it needs to be polled.
     pub fn reconcile(&mut self) -> bool {
-        if matches!(&self.scheduler, Scheduler::Own(own) if own.is_asked_for()) {
+        if matches!(&self.scheduler, Scheduler::Own(own) if own.is_asked_for() || own.is_loading()) {
             self.load();
         }
         match &mut self.scheduler {

@@ -3,6 +3,7 @@
 
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -16,6 +17,18 @@ use super::{Demand, Reporter, Severity};
 const RETRY: Duration = Duration::from_millis(500);
 /// How long the result of a search for cgroups with CPU limits is used.
 const LIMITS_MAX_AGE: Duration = Duration::from_secs(10);
+
+/// The error for a use of the scheduler while another thread loads it.
+#[derive(Debug)]
+pub struct StillLoading;
+
+impl std::fmt::Display for StillLoading {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the kernel is still verifying the scheduler")
+    }
+}
+
+impl std::error::Error for StillLoading {}
 
 /// Counts as one use of the scheduler until it is dropped.
 #[derive(Clone, Default)]
@@ -31,6 +44,9 @@ impl Usage {
 pub struct OwnScheduler {
     /// The scheduler is loaded when it is first needed, because the verifier takes a while.
     loaded: Option<Scheduler>,
+    /// Whether another thread does the loading, so that this one need not wait, and that thread while it runs.
+    pub loads_in_background: bool,
+    loader: Option<JoinHandle<Result<Scheduler>>>,
     /// Each placement holds a clone of the counter for its [`Demand`].
     usages: [Usage; 2],
     is_kept_attached: bool,
@@ -54,6 +70,8 @@ impl OwnScheduler {
     pub fn on_demand(linger: Duration, report: Reporter) -> Self {
         Self {
             loaded: None,
+            loads_in_background: false,
+            loader: None,
             usages: Default::default(),
             is_kept_attached: false,
             reserved: (Mask::default(), Demand::IfHarmless),
@@ -74,14 +92,30 @@ impl OwnScheduler {
         Ok(Self { loaded, is_kept_attached: true, ..Self::on_demand(Duration::ZERO, report) })
     }
 
-    /// Loads the scheduler, unless it is loaded already. That does not attach it.
+    /// Loads the scheduler, unless it is loaded already. That does not attach it. In the background, this fails with
+    /// [`StillLoading`] until the loading has ended.
     pub fn load(&mut self) -> Result<&mut Scheduler> {
-        let scheduler = self.loaded.take().map(Ok).unwrap_or_else(|| {
+        fn load_now() -> Result<Scheduler> {
             let loaded = Scheduler::load(&Options::new(Target::Groups, Mode::Adaptive));
             crate::heap::trim();
             loaded
-        })?;
+        }
+        let scheduler = match (self.loaded.take(), self.loader.take()) {
+            (Some(scheduler), _) => scheduler,
+            (None, None) if !self.loads_in_background => load_now()?,
+            (None, Some(loader)) if loader.is_finished() => {
+                loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?
+            }
+            (None, loader) => {
+                self.loader = Some(loader.map_or_else(|| thread::Builder::new().spawn(load_now), Ok)?);
+                return Err(StillLoading.into());
+            }
+        };
         Ok(self.loaded.insert(scheduler))
+    }
+
+    pub fn is_loading(&self) -> bool {
+        self.loader.is_some()
     }
 
     pub fn new_group(&mut self, mode: Mode) -> Result<Group> {
@@ -97,6 +131,16 @@ impl OwnScheduler {
 
     pub fn remove_process(&mut self, process: &OwnedFd) -> Result<()> {
         self.load()?.set_group(process, None)
+    }
+
+    /// See [`Scheduler::set_directed`].
+    pub fn direct(&self, group: &Group) {
+        self.loaded.iter().for_each(|scheduler| scheduler.set_directed(group, true));
+    }
+
+    /// See [`Scheduler::gather_thread`].
+    pub fn gather_thread(&mut self, thread: &OwnedFd, cpu: Option<u32>) -> Result<()> {
+        self.load()?.gather_thread(thread, cpu)
     }
 
     pub fn usage(&self, demand: Demand) -> Usage {

@@ -73,7 +73,16 @@ pub fn default_kernel_if_soaking() -> Vec<String> {
 
 /// Returns the patched kernel only if it is listed, because it takes minutes to build.
 pub fn patched_kernel_if_listed() -> Vec<String> {
-    listed_kernels().into_iter().filter(|kernel| kernel == PATCHED).collect()
+    kernel_if_listed(PATCHED)
+}
+
+/// Returns the last kernel that does not report cgroups' quotas to sched_ext, if it is listed.
+pub fn kernel_without_quotas_if_listed() -> Vec<String> {
+    kernel_if_listed("6.16")
+}
+
+fn kernel_if_listed(wanted: &str) -> Vec<String> {
+    listed_kernels().into_iter().filter(|kernel| kernel == wanted).collect()
 }
 
 /// Tells whether this process runs in one of the harness's guests.

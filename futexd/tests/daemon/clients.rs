@@ -14,7 +14,7 @@ use crate::program::*;
 crate::tests![
     a_user_sees_and_changes_only_their_own_processes,
     users_cannot_take_the_whole_pool,
-    a_user_cannot_lift_a_cpu_limit,
+    a_user_gets_the_scheduler_beside_limits_and_others_are_answered_while_it_loads,
     bad_clients_are_refused_and_hold_nobody_up,
 ];
 
@@ -92,22 +92,47 @@ fn users_cannot_take_the_whole_pool() {
     daemon.stop();
 }
 
-fn a_user_cannot_lift_a_cpu_limit() {
+/// Runs `test` beside a daemon, with a process of an ordinary user, while a cgroup has a quota and a weight.
+fn with_a_limited_cgroup(test: impl FnOnce(&Daemon, &Program)) {
     fs::write("/sys/fs/cgroup/cgroup.subtree_control", "+cpu").unwrap();
     fs::create_dir("/sys/fs/cgroup/limited").unwrap();
     fs::write("/sys/fs/cgroup/limited/cpu.max", "10000").unwrap();
+    fs::write("/sys/fs/cgroup/limited/cpu.weight", "30").unwrap();
     let (daemon, program) = (Daemon::start(""), Program::sleeper(NOBODY, "limited"));
-    refuses(
-        &mut futexd_of(NOBODY, &format!("set {} migrate", program.pid())),
-        1,
-        "only root can ask for it now",
-    );
-    refuses(&mut futexd_of(NOBODY, "run --backend scx -- true"), 125, "only root can ask for it now");
-    assert_eq!(scheduler(), "disabled");
-    set(program.pid(), "migrate");
-    wait_until("it warns", || daemon.log().contains("does not enforce cpu.max"));
+    test(&daemon, &program);
     fs::remove_dir("/sys/fs/cgroup/limited").unwrap();
     daemon.stop();
+}
+
+fn a_user_gets_the_scheduler_beside_limits_and_others_are_answered_while_it_loads() {
+    with_a_limited_cgroup(|daemon, program| {
+        let mut waiting = connect_as(NOBODY);
+        let request = json!({"version": 1, "request": "set", "pid": program.pid(), "policy": "migrate"});
+        waiting.write_all(format!("{request}\n").as_bytes()).unwrap();
+        let is_loading = || threads(daemon.child.id()).len() > 1;
+        wait_until("the daemon loads the scheduler", is_loading);
+        assert_eq!((&status()["processes"], is_loading()), (&json!([]), true));
+        assert_eq!(reply(&waiting)["processes"][0]["backend"], "scx");
+        assert!(!daemon.log().contains("does not enforce"));
+    });
+}
+
+/// The tests for a kernel that does not report quotas to the scheduler.
+pub mod without_quotas {
+    use super::*;
+
+    crate::tests![a_user_cannot_lift_a_cpu_limit];
+
+    fn a_user_cannot_lift_a_cpu_limit() {
+        with_a_limited_cgroup(|daemon, program| {
+            let words = "only root can ask for it now";
+            refuses(&mut futexd_of(NOBODY, &format!("set {} migrate", program.pid())), 1, words);
+            refuses(&mut futexd_of(NOBODY, "run --backend scx -- true"), 125, words);
+            assert_eq!(scheduler(), "disabled");
+            set(program.pid(), "migrate");
+            wait_until("it warns", || daemon.log().contains("does not enforce cpu.max"));
+        });
+    }
 }
 
 fn bad_clients_are_refused_and_hold_nobody_up() {

@@ -12,6 +12,7 @@ use crate::program::*;
 crate::tests![
     run_and_sched_share_the_scheduler,
     run_borrows_a_core_and_outranks_the_rules,
+    a_lent_core_is_taken_back_while_it_idles,
     a_key_in_top_applies_a_policy
 ];
 
@@ -64,6 +65,23 @@ fn run_borrows_a_core_and_outranks_the_rules() {
     );
     assert_eq!(last_document(run, Signal::SIGTERM)["rcl"]["servers"], 1);
     wait_until("the core is back", || status()["reserved"] == json!([]));
+    daemon.stop();
+}
+
+fn a_lent_core_is_taken_back_while_it_idles() {
+    let daemon = Daemon::start("servers = { cpus = 1, idle = 2 }");
+    let run = Program::start(futexd("run --policy rcl --").arg(named("command", ledger())));
+    let command = child_of(run.pid());
+    let has_core = || narrowed(command) == ["1"] && status()["reserved"] == json!([1]);
+    let pause_or_resume = || succeeds(Command::new("kill").args(["-USR1", &command.to_string()]));
+    wait_until("its server is on the pool's core", has_core);
+    pause_or_resume();
+    wait_until("the core is taken back", || {
+        status()["reserved"] == json!([]) && narrowed(command).is_empty()
+    });
+    pause_or_resume();
+    wait_until("it has the core again", has_core);
+    run.finish();
     daemon.stop();
 }
 

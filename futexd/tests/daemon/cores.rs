@@ -77,6 +77,23 @@ fn one_program_is_migrated_and_the_other_served_on_a_reserved_core() {
     mover.finish();
 }
 
+/// The tests for a guest in which CPUs 2 and 3 are one core.
+pub mod smt {
+    use super::*;
+
+    crate::tests![the_sibling_of_a_server_is_reserved_too];
+
+    fn the_sibling_of_a_server_is_reserved_too() {
+        let daemon = Daemon::start(&(by_name("client=rcl") + "[servers]\ncpus = 3\nidle = 60"));
+        let client = Program::managed(0, "client");
+        assert_eq!(wait_until_delegated(client.pid()), 3);
+        wait_for_reason(client.pid(), "on a reserved core");
+        assert_eq!([&[0, 1, 2, 3][..], &[2]].map(share_of_last_cpu), [0, 100]);
+        client.finish();
+        daemon.stop();
+    }
+}
+
 fn a_running_process_is_switched_between_policies() {
     let (daemon, program) = (Daemon::start("servers.cpus = 2"), Program::managed(0, "switched"));
     for _ in 0..2 {

@@ -38,6 +38,7 @@ const GUESTS: &[Guest] = &[
                 "cores::a_core_is_taken_back_from_a_process_that_idles_or_exits",
                 "clients::bad_clients_are_refused_and_hold_nobody_up",
                 "cooperation::run_and_sched_share_the_scheduler",
+                "cooperation::a_lent_core_is_taken_back_while_it_idles",
                 "cooperation::a_key_in_top_applies_a_policy",
                 "failures::a_restart_cleans_up_if_the_cleanup_process_was_killed_too",
                 "failures::the_kernel_ejects_the_scheduler",
@@ -54,6 +55,21 @@ const GUESTS: &[Guest] = &[
         options: "--cpus 3 --timeout 5m",
         kernels: harness::patched_kernel_if_listed,
         suite: Suite { modules: &[fallback::patched::TESTS], slow: &[] },
+    },
+    Guest {
+        name: "without_quotas",
+        options: "--cpus 2 --timeout 3m",
+        kernels: harness::kernel_without_quotas_if_listed,
+        suite: Suite { modules: &[clients::without_quotas::TESTS], slow: &[] },
+    },
+    Guest {
+        name: "smt",
+        options: "--cpus 4 --smt 2 --timeout 3m",
+        kernels: harness::default_kernel,
+        suite: Suite {
+            modules: &[cores::smt::TESTS],
+            slow: &["cores::smt::the_sibling_of_a_server_is_reserved_too"],
+        },
     },
     Guest {
         name: "kills",

@@ -16,7 +16,7 @@ fn hog(level: i32, cpus: &'static [usize]) -> LoopingThread {
     })
 }
 
-fn nice_levels_set_the_shares() {
+pub fn nice_levels_set_the_shares() {
     let sched = Sched::start("");
     // First the shared queue is tested, where three hogs on two CPUs must take turns.
     assert_shares(&[hog(0, &[0, 1]), hog(0, &[0, 1]), hog(0, &[0, 1])], &[NICE_0; 3]);

@@ -18,6 +18,7 @@ crate::tests![
     without_privilege_it_says_so,
     without_sched_ext_it_says_so,
     sysrq_turns_it_off_for_good,
+    it_runs_under_scx_service_and_scx_loader_and_the_next_one_says_so,
 ];
 
 fn a_kill_ends_the_command_but_not_a_process_that_was_attached_to() {
@@ -108,4 +109,33 @@ fn sysrq_turns_it_off_for_good() {
     fs::write("/proc/sysrq-trigger", "S").unwrap();
     assert_eq!(sched.child.wait().unwrap().code(), Some(1));
     assert!(sched.log().contains("sysrq-S; it stays off"), "{}", sched.log());
+}
+
+fn it_runs_under_scx_service_and_scx_loader_and_the_next_one_says_so() {
+    let dir = tempfile::tempdir().unwrap();
+    let [scheduler, loader] = [(FUTEXD, "scx_futexd"), ("/bin/bash", "scx_loader")].map(|(target, name)| {
+        std::os::unix::fs::symlink(target, dir.path().join(name)).unwrap();
+        dir.path().join(name)
+    });
+    let start = |shell: &std::path::Path, script: &str| {
+        let mut command = Command::new(shell);
+        command.args(["-c", script]).env("SCX_SCHEDULER", &scheduler).env("SCX_FLAGS", "--stats 10");
+        let child = command.process_group(0).stdout(Stdio::null()).spawn().unwrap();
+        wait_until("the scheduler is loaded", || sched::state() == "enabled");
+        child
+    };
+
+    // After the move to the unit's cgroup, this is how the unit starts its scheduler.
+    fs::create_dir_all("/sys/fs/cgroup/system.slice/scx.service").unwrap();
+    let script =
+        "echo 0 >/sys/fs/cgroup/system.slice/scx.service/cgroup.procs; exec $SCX_SCHEDULER $SCX_FLAGS";
+    let mut service = start("bash".as_ref(), script);
+    refuses(&mut futexd("sched"), 1, "stop it with `systemctl stop scx.service`");
+    signal(&service, Signal::SIGTERM);
+    assert!(service.wait().unwrap().success());
+
+    let mut loader = start(&loader, "trap : TERM; $SCX_SCHEDULER; exit");
+    refuses(&mut futexd("run --policy migrate -- echo started"), 125, "stop it with `scxctl stop`");
+    nix::sys::signal::killpg(nix::unistd::Pid::from_raw(loader.id() as i32), Signal::SIGTERM).unwrap();
+    assert!(loader.wait().unwrap().success());
 }

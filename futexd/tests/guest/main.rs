@@ -1,5 +1,8 @@
 //! The tests of the scheduler and of the kernel patch. They assert on placements, shares and results, never on speed.
 
+mod boot;
+mod cgroups;
+mod clusters;
 #[path = "../common/mod.rs"]
 mod common;
 mod fairness;
@@ -25,9 +28,11 @@ const GUESTS: &[Guest] = &[
         suite: Suite {
             modules: &[
                 placement::TESTS,
+                clusters::TESTS,
                 operations::TESTS,
                 targets::TESTS,
                 fairness::TESTS,
+                cgroups::TESTS,
                 pitfalls::TESTS,
                 lifecycle::TESTS,
             ],
@@ -35,6 +40,12 @@ const GUESTS: &[Guest] = &[
                 "placement::the_threads_themselves_see_the_placement",
                 "placement::a_busy_waker_keeps_its_cpu_unless_told_otherwise",
                 "placement::an_idle_cpu_steals_a_wakee_that_queues_too_long",
+                "clusters::handoffs_through_pipes_and_sockets_stay_on_one_cpu",
+                "clusters::the_loader_can_direct_which_threads_are_gathered",
+                "clusters::a_condition_variable_earns_no_slice_extension",
+                "cgroups::nested_weights_and_later_changes_count",
+                "cgroups::an_idle_cgroup_gets_only_what_is_left",
+                "lifecycle::it_runs_under_scx_service_and_scx_loader_and_the_next_one_says_so",
                 "operations::a_32_bit_program_is_handled",
                 "operations::a_time_out_is_no_futex_wake",
                 "targets::a_cgroup_has_those_below_it_and_nothing_else",
@@ -64,6 +75,33 @@ const GUESTS: &[Guest] = &[
                 "topology::a_wakee_that_cannot_queue_behind_its_waker_shares_its_cache",
                 "topology::a_task_whose_cpus_went_offline_still_runs",
             ],
+        },
+    },
+    Guest {
+        name: "tickless",
+        options: "--cpus 2 --kernel-args nohz_full=1 --timeout 4m",
+        kernels: harness::first_and_last_listed_kernels,
+        suite: Suite {
+            modules: &[boot::tickless::TESTS],
+            slow: &["boot::tickless::shares_quotas_and_handoffs_hold"],
+        },
+    },
+    Guest {
+        name: "isolated",
+        options: "--cpus 3 --kernel-args isolcpus=1 --timeout 2m",
+        kernels: harness::default_kernel,
+        suite: Suite {
+            modules: &[boot::isolated::TESTS],
+            slow: &["boot::isolated::the_refusal_names_the_argument_and_another_back_end_is_used"],
+        },
+    },
+    Guest {
+        name: "smt",
+        options: "--cpus 4 --smt 2 --timeout 2m",
+        kernels: harness::default_kernel,
+        suite: Suite {
+            modules: &[boot::smt::TESTS],
+            slow: &["boot::smt::a_wakee_keeps_its_cpu_only_if_the_whole_core_is_idle"],
         },
     },
     Guest {

@@ -26,7 +26,6 @@ crate::tests![
     a_watchdog_ejection_is_explained_and_reloaded_with_back_off,
     hotplug_is_followed_by_a_reload,
     a_task_without_storage_gets_the_default_placement,
-    cgroups_with_cpu_settings_are_named,
     a_lock_holders_boost_is_bounded_and_charged,
     another_scheduler_is_named,
 ];
@@ -171,23 +170,6 @@ fn a_task_without_storage_gets_the_default_placement() {
     assert!(sched.stop().get("stateless") > 0);
 }
 
-fn cgroups_with_cpu_settings_are_named() {
-    fs::write("/sys/fs/cgroup/cgroup.subtree_control", "+cpu").unwrap();
-    let settings =
-        [("capped", "cpu.max", "50000"), ("heavy", "cpu.weight", "500"), ("plain", "cpu.weight", "100")];
-    for (group, file, value) in settings {
-        fs::create_dir(format!("/sys/fs/cgroup/{group}")).unwrap();
-        fs::write(format!("/sys/fs/cgroup/{group}/{file}"), value).unwrap();
-    }
-    let warning = text(&succeeds(&mut futexd("run --quiet --policy migrate -- true")).stderr);
-    settings.iter().for_each(|(group, ..)| fs::remove_dir(format!("/sys/fs/cgroup/{group}")).unwrap());
-    assert_eq!(
-        warning,
-        "futexd: warning: the scheduler does not enforce cpu.max of cgroup \"/sys/fs/cgroup/capped\", \
-         cpu.weight of cgroup \"/sys/fs/cgroup/heavy\"\n"
-    );
-}
-
 fn a_lock_holders_boost_is_bounded_and_charged() {
     let sched = Sched::start(WATCHDOG);
     let lock = Arc::new(Mutex::new(()));
@@ -222,6 +204,10 @@ fn another_scheduler_is_named() {
         125,
         "the sched_ext scheduler \"rival\" is loaded",
     );
-    refuses(&mut futexd("sched"), 1, "\"rival\"");
+    refuses(
+        &mut futexd("sched"),
+        1,
+        "takes only one; stop it first, with `scxctl stop` or `systemctl stop scx`",
+    );
     assert!(text(&succeeds(&mut futexd("doctor")).stdout).contains("NO  the sched_ext scheduler \"rival\""));
 }

@@ -27,13 +27,13 @@ const SLICE: Duration = Duration::from_millis(3);
 const HOLD_TIME: Duration = Duration::from_micros(500);
 
 /// Gives the turn to the thread that waits for it in [`await_turn`].
-fn signal_turn(turn: futex::Word) {
+pub fn signal_turn(turn: futex::Word) {
     turn.store(1, SeqCst);
     futex::wake(turn, 1);
 }
 
 /// Sleeps until another thread gives this one the turn.
-fn await_turn(turn: futex::Word) {
+pub fn await_turn(turn: futex::Word) {
     while turn.swap(0, SeqCst) == 0 {
         futex::wait(turn, 0);
     }

@@ -111,7 +111,8 @@ impl LoopingThread {
         wait_until("a thread makes progress", || self.shared.steps.load(SeqCst) > steps + 1);
     }
 
-    fn cpu_time(&self) -> f64 {
+    /// The thread's CPU time in seconds.
+    pub fn cpu_time(&self) -> f64 {
         let (thread, mut clock) = (self.thread.as_ref().unwrap().as_pthread_t(), 0);
         // SAFETY: the thread has not been joined, and `clock` is a valid place for the result.
         assert_eq!(unsafe { libc::pthread_getcpuclockid(thread, &mut clock) }, 0);

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Charges tasks for their CPU time, and updates their state as they start and stop running.
 
+use futexd_policy::cgroup::WEIGHT_SCALE;
 use futexd_policy::counters::Counter;
 use futexd_policy::fair;
 use futexd_policy::state::QueueId;
 use futexd_policy::task::Task as TaskState;
 
 use crate::kernel::{self, Task};
-use crate::{STATE, count};
+use crate::{STATE, balance, cgroup, count, gather};
 
 /// Records that `task` starts running.
 #[inline(always)]
@@ -48,6 +49,9 @@ pub fn stopping(task: Task, runnable: bool) {
     // as having migration disabled, and is put back with a fresh slice again and again.
     if runnable && task.slice() != 0 {
         task.set_slice(0);
+        if kernel::can_requeue_anywhere() {
+            balance::cpu_release(task.cpu());
+        }
     }
     let Some(state) = task.state() else { return };
     let now = kernel::now();
@@ -56,15 +60,18 @@ pub fn stopping(task: Task, runnable: bool) {
         state.charged_to.set(0);
     }
     if !runnable {
+        state.account.runnable_since.set(0);
         state.record_block(&STATE.futexes, cpu.idle_latency.budget(), now);
     }
 }
 
 /// Charges a running task for its time up to `now`.
-#[inline(always)]
+#[inline(never)]
 pub fn charge(task: Task, state: &TaskState, now: u64) {
     let ran = state.charged_to.age(now);
     state.charged_to.set(now);
-    state.vtime.add(fair::cost(ran, task.weight()));
+    cgroup::charge(task, state, ran, now);
+    state.vtime.add(fair::cost(ran * WEIGHT_SCALE, cgroup::scaled_weight(task, state)));
     state.record_runtime(ran);
+    gather::charge(state, ran, now);
 }

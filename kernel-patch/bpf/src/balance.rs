@@ -36,6 +36,7 @@ pub fn tick(task: Task, cpu: u32, own_len: u64, shared_len: u64, now: u64) {
 #[inline(always)]
 pub fn cpu_release(cpu: u32) {
     kernel::requeue_local();
+    STATE.cpu(cpu).next_since.set(0);
     let own = QueueId::of_cpu(cpu);
     if kernel::queue_len(own) > 0 {
         STATE.queue(own).hold.reset(kernel::now());

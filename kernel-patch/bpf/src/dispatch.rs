@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-only
 //! Picks the next task for a CPU.
 
+use futexd_policy::cgroup::WEIGHT_SCALE;
 use futexd_policy::fair::{self, Candidate};
 use futexd_policy::slice::SLICE;
 use futexd_policy::state::{Queue, QueueId};
 
 use crate::kernel::{self, Task};
-use crate::{STATE, accounting, idle, queue, reserve};
+use crate::{STATE, accounting, cgroup, gather, idle, queue, reserve, throttle};
 
-/// Finds the next task for `cpu`. If there is none and `prev` is still runnable, the kernel keeps running
-/// `prev`.
+/// Finds the next task for `cpu`. If there is none, `prev` keeps running if it gets a new slice here, and
+/// otherwise goes through `enqueue`.
 #[inline(always)]
 pub fn dispatch(cpu: u32, prev: Option<Task>) {
     let now = kernel::now();
@@ -24,6 +25,16 @@ pub fn dispatch(cpu: u32, prev: Option<Task>) {
         queue::rebase_vtime(state, QueueId(state.queue.get()), now);
     }
 
+    if throttle::release(cpu, now) {
+        return;
+    }
+    let running = running.filter(
+        #[inline(always)]
+        |(task, state)| {
+            cgroup::throttled_until(state, now) <= now && !gather::belongs_elsewhere(*task, state, now)
+        },
+    );
+
     let is_unreserved = !STATE.is_reserved(cpu);
     if let Some(queue) = STATE.cpu(cpu).pull.take().checked_sub(1)
         && is_unreserved
@@ -33,7 +44,7 @@ pub fn dispatch(cpu: u32, prev: Option<Task>) {
     }
     let expired = running.filter(|(_, state)| state.turn.has_expired()).map(|(task, state)| ExpiredTask {
         queue: QueueId(state.queue.get()),
-        vtime: fair::vtime_to_continue(state.vtime.get(), task.weight()),
+        vtime: fair::vtime_to_continue(state.vtime.get(), cgroup::scaled_weight(task, state) / WEIGHT_SCALE),
     });
     if if is_unreserved { pick(cpu, expired, now) } else { pick_on_reserved(cpu, expired, now) } {
         return;
@@ -46,8 +57,12 @@ pub fn dispatch(cpu: u32, prev: Option<Task>) {
                 STATE.queue(queue).clock.advance(vtime);
             }
         }
-        None if is_unreserved => steal(cpu, now),
-        None => {}
+        None => {
+            throttle::start_timer(cpu, now);
+            if is_unreserved {
+                steal(cpu, now);
+            }
+        }
     }
 }
 

@@ -22,8 +22,11 @@ pub fn find_near(cpu: u32, mut accept: impl FnMut(u32) -> bool) -> Option<u32> {
 #[inline(always)]
 pub fn claim(task: Task, near: u32) -> Option<u32> {
     let allowed = task.allowed();
-    // Usually `near` itself is idle, and no search is needed.
-    if !STATE.config.smt.is_set() && allowed.has(near) && !STATE.is_reserved(near) && kernel::claim_idle(near)
+    // Usually the core of `near` is idle, and no search is needed.
+    if allowed.has(near)
+        && !STATE.is_reserved(near)
+        && (!STATE.config.smt.is_set() || kernel::with_idle(true, |cores| cores.has(near)))
+        && kernel::claim_idle(near)
     {
         return Some(near);
     }

@@ -9,12 +9,14 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
 use futexd_policy::Word;
+use futexd_policy::cgroup::Cgroup as CgroupState;
 use futexd_policy::state::QueueId;
 use futexd_policy::task::Task as TaskState;
 use futexd_syscall::{COMPAT_CODE_SEGMENT, Registers};
 
-/// The kernel's `SCX_ENQ_WAKEUP`.
+/// The kernel's `SCX_ENQ_WAKEUP` and `SCX_ENQ_LAST`.
 pub const ENQUEUE_WAKEUP: u64 = 1;
+pub const ENQUEUE_LAST: u64 = 1 << 41;
 /// The kernel's `SCX_DSQ_GLOBAL` and `SCX_DSQ_LOCAL`.
 const DSQ_GLOBAL: u64 = 1 << 63 | 1;
 const DSQ_LOCAL: u64 = 1 << 63 | 2;
@@ -54,9 +56,19 @@ unsafe extern "C" {
     pub safe fn this_cpu() -> u32;
     #[link_name = "fx_current"]
     pub safe fn current() -> Task;
-    /// Sends the tasks that this CPU was about to run through `enqueue` again.
-    #[link_name = "fx_requeue_local"]
-    pub safe fn requeue_local();
+    /// Prepares the timer of `cpu`.
+    #[link_name = "fx_timer_create"]
+    pub safe fn create_timer(cpu: u32);
+    /// Has the timer of `cpu` fire after `delay` nanoseconds, and not at any time that was set before.
+    #[link_name = "fx_timer_start"]
+    pub safe fn start_timer(cpu: u32, delay: u64);
+    /// The scheduler's state for the cgroup with this ID.
+    #[link_name = "fx_cgroup_state"]
+    pub safe fn cgroup_state(id: u64) -> Option<&'static CgroupState>;
+    #[link_name = "fx_cgroup_state_create"]
+    pub safe fn create_cgroup_state(id: u64);
+    #[link_name = "fx_cgroup_state_delete"]
+    pub safe fn delete_cgroup_state(id: u64);
     #[link_name = "fx_queue_create"]
     pub safe fn create_queue(id: u64) -> i32;
 
@@ -69,6 +81,8 @@ unsafe extern "C" {
 
     safe fn fx_task_state(task: Task, create: u64) -> Option<&'static TaskState>;
     safe fn fx_task_group(task: Task) -> Option<&'static Word>;
+    safe fn fx_task_direction(task: Task) -> Option<&'static Word>;
+    safe fn fx_task_tid(task: Task) -> u32;
     safe fn fx_task_tgid(task: Task) -> u32;
     safe fn fx_task_cpu(task: Task) -> u32;
     safe fn fx_task_cpu_count(task: Task) -> u32;
@@ -104,7 +118,10 @@ unsafe extern "C" {
     safe fn fx_kick(cpu: u32, flags: u64);
 
     safe fn fx_queue_len(id: u64) -> i32;
-    safe fn fx_insert(task: Task, id: u64, slice: u64);
+    safe fn fx_insert(task: Task, id: u64, slice: u64, flags: u64);
+    safe fn fx_immediate_flag() -> u64;
+    safe fn fx_can_requeue_anywhere() -> u32;
+    safe fn fx_requeue(id: u64);
     safe fn fx_insert_vtime(task: Task, id: u64, slice: u64, vtime: u64);
     safe fn fx_move_to_local(id: u64) -> u32;
     safe fn fx_iter_new(iter: &mut Iter, id: u64);
@@ -126,6 +143,15 @@ impl Task {
     /// The group of the task's process, or zero.
     pub fn group(self) -> u64 {
         self.leader().and_then(|leader| fx_task_group(leader)).map_or(0, Word::get)
+    }
+
+    /// The CPU that the loader has gathered the task on.
+    pub fn directed_cpu(self) -> Option<u32> {
+        (fx_task_direction(self)?.get() as u32).checked_sub(1)
+    }
+
+    pub fn id(self) -> u32 {
+        fx_task_tid(self)
     }
 
     /// The ID of the task's process.
@@ -192,12 +218,18 @@ impl Task {
 
     /// Makes the task the next to run on whichever CPU the kernel wakes it on.
     pub fn run_next(self, slice: u64) {
-        fx_insert(self, DSQ_LOCAL, slice);
+        fx_insert(self, DSQ_LOCAL, slice, 0);
+    }
+
+    /// Like [`run_next`](Self::run_next), for a CPU that is idle. If a real-time task gets that CPU first,
+    /// a recent kernel hands the task back.
+    pub fn run_now(self, slice: u64) {
+        fx_insert(self, DSQ_LOCAL, slice, fx_immediate_flag());
     }
 
     /// Puts the task in the kernel's global FIFO queue, which every CPU serves.
     pub fn queue_globally(self, slice: u64) {
-        fx_insert(self, DSQ_GLOBAL, slice);
+        fx_insert(self, DSQ_GLOBAL, slice, 0);
     }
 
     /// Puts the task in `queue`, which is ordered by `vtime`.
@@ -266,6 +298,21 @@ pub fn claim_idle(cpu: u32) -> bool {
 /// Makes `cpu` look for work, if it is idle or about to be.
 pub fn wake_cpu(cpu: u32) {
     fx_kick(cpu, KICK_IDLE);
+}
+
+/// Makes `cpu` pick a task again, even if it seems to be busy.
+pub fn reschedule(cpu: u32) {
+    fx_kick(cpu, 0);
+}
+
+/// Sends the tasks that this CPU was about to run through `enqueue` again.
+pub fn requeue_local() {
+    fx_requeue(DSQ_LOCAL);
+}
+
+/// Whether any callback may call [`requeue_local`]. Otherwise only `cpu_release` may.
+pub fn can_requeue_anywhere() -> bool {
+    fx_can_requeue_anywhere() != 0
 }
 
 /// Ends the slice of the task on `cpu`.

@@ -11,7 +11,9 @@
 
 mod accounting;
 mod balance;
+mod cgroup;
 mod dispatch;
+mod gather;
 mod idle;
 mod kernel;
 mod lifecycle;
@@ -19,6 +21,7 @@ mod place;
 mod queue;
 mod reserve;
 mod target;
+mod throttle;
 mod tick;
 mod wake;
 
@@ -27,7 +30,7 @@ use core::ffi::c_char;
 use futexd_policy::counters::Counter;
 use futexd_policy::state::State;
 
-use kernel::Task;
+use kernel::{Cgroup, Task};
 
 /// The scheduler's state, which the loader maps into its own address space.
 #[unsafe(export_name = "futexd_state")]
@@ -50,7 +53,7 @@ extern "C" fn on_select_cpu(task: Task, prev_cpu: u32) -> u32 {
 
 #[unsafe(no_mangle)]
 extern "C" fn on_enqueue(task: Task, flags: u64) {
-    place::enqueue(task, flags & kernel::ENQUEUE_WAKEUP != 0);
+    place::enqueue(task, flags);
 }
 
 #[unsafe(no_mangle)]
@@ -79,8 +82,51 @@ extern "C" fn on_cpu_release(cpu: u32) {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn on_init_task(task: Task, fork: u32) {
-    lifecycle::init_task(task, fork != 0);
+extern "C" fn on_init_task(task: Task, fork: u32, group: Option<Cgroup>) {
+    lifecycle::init_task(task, fork != 0, group);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_cgroup_init(group: Cgroup) {
+    cgroup::init(group);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_cgroup_exit(group: Cgroup) {
+    kernel::delete_cgroup_state(group.id());
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_cgroup_move(task: Task, to: Cgroup) {
+    if let Some(state) = task.state() {
+        state.account.move_to(cgroup::id_below_root(Some(to)));
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_cgroup_set_weight(group: Cgroup, weight: u32) {
+    if let Some(state) = kernel::cgroup_state(group.id()) {
+        state.weight.set(weight.into());
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_cgroup_set_bandwidth(group: Cgroup, period_us: u64, quota_us: u64, burst_us: u64) {
+    if let Some(state) = kernel::cgroup_state(group.id()) {
+        state.set_bandwidth(period_us, quota_us, burst_us);
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_cgroup_set_idle(group: Cgroup, is_idle: u32) {
+    if let Some(state) = kernel::cgroup_state(group.id()) {
+        state.is_idle.set(is_idle.into());
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn on_timer(cpu: u32) {
+    kernel::wake_cpu(cpu);
 }
 
 #[unsafe(no_mangle)]

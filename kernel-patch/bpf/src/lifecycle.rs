@@ -5,10 +5,10 @@ use core::ffi::c_char;
 
 use futexd_policy::state::QueueId;
 
-use crate::kernel::{self, Task};
-use crate::{STATE, target};
+use crate::kernel::{self, Cgroup, Task};
+use crate::{STATE, cgroup, target};
 
-/// Creates the queues. Returns zero or a negative error number.
+/// Creates the queues and the timers. Returns zero or a negative error number.
 #[inline(always)]
 pub fn init() -> i32 {
     let create = |count: u64, id: fn(u32) -> QueueId| {
@@ -16,7 +16,12 @@ pub fn init() -> i32 {
             Some(kernel::create_queue(id(index).0)).filter(|error| *error != 0)
         })
     };
+    kernel::find_in_range(STATE.config.cpu_ids.get(), |cpu| {
+        kernel::create_timer(cpu);
+        None::<()>
+    });
     create(STATE.config.cpu_ids.get(), QueueId::of_cpu)
+        .or_else(|| create(STATE.config.cpu_ids.get(), QueueId::of_throttled))
         .or_else(|| create(STATE.config.domains.get(), QueueId::of_domain))
         .unwrap_or(0)
 }
@@ -24,9 +29,10 @@ pub fn init() -> i32 {
 /// Allocates and initialises the state of `task`. If memory is short the task gets none, because an error
 /// here would make the program's `fork` fail.
 #[inline(always)]
-pub fn init_task(task: Task, fork: bool) {
+pub fn init_task(task: Task, fork: bool, group: Option<Cgroup>) {
     let Some(state) = task.create_state() else { return };
     target::inherit(task, state, fork);
+    state.account.move_to(cgroup::id_below_root(group));
     let queue = STATE.shared_queue(task.cpu());
     state.queue.set(queue.0);
     state.vtime.set(STATE.queue(queue).clock.time());

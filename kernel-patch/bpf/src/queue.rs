@@ -15,11 +15,20 @@ pub fn run_next(task: Task, state: &TaskState, cpu: u32, now: u64) {
     task.run_next(SLICE);
 }
 
+/// Starts `task` on `cpu`, which has been claimed from idle for it.
+#[inline(always)]
+pub fn run_on_idle(task: Task, state: &TaskState, cpu: u32, now: u64) {
+    state.sent_to_idle_at.set(now);
+    rebase_vtime(state, default_queue(task, cpu), now);
+    task.run_now(SLICE);
+}
+
 /// Queues `task` on the lock-hot `cpu`, where no other CPU may steal it before `until`.
 #[inline(always)]
 pub fn hold(task: Task, state: &TaskState, cpu: u32, until: u64, now: u64) {
     let queue = QueueId::of_cpu(cpu);
     state.held_on.set(u64::from(cpu) + 1);
+    STATE.cpu(cpu).has_waiters.set(1);
     STATE.queue(queue).hold.start(until);
     task.queue(queue, SLICE, rebase_vtime(state, queue, now));
 }
@@ -30,6 +39,7 @@ pub fn insert(task: Task, state: &TaskState, cpu: u32, waking: bool, now: u64) {
     let queue = default_queue(task, cpu);
     let vtime = rebase_vtime(state, queue, now);
     task.queue(queue, SLICE, vtime);
+    STATE.cpu(cpu).has_waiters.set(1);
     if queue == QueueId::of_cpu(cpu) && task.allowed_count() > 1 {
         STATE.queue(queue).hold.start(now);
     }
@@ -43,7 +53,7 @@ pub fn insert(task: Task, state: &TaskState, cpu: u32, waking: bool, now: u64) {
 }
 
 /// Moves the task's virtual time to the clock of `queue`, and returns it.
-#[inline(always)]
+#[inline(never)]
 pub fn rebase_vtime(state: &TaskState, queue: QueueId, now: u64) -> u64 {
     let from = &STATE.queue(QueueId(state.queue.get())).clock;
     let vtime = STATE.queue(queue).clock.admit(state.vtime.get(), from, now);

@@ -5,10 +5,8 @@
 use futexd_policy::task::Task as TaskState;
 
 use crate::STATE;
+use crate::cgroup::MAX_DEPTH;
 use crate::kernel::{self, Task};
-
-/// A task this many levels below the target cgroup is not a target.
-const MAX_CGROUP_DEPTH: u64 = 64;
 
 /// Whether the task is in the target process tree.
 #[inline(always)]
@@ -17,7 +15,7 @@ pub fn in_tree(state: &TaskState) -> bool {
 }
 
 /// Whether the task's process is in a group. This also refreshes `state.group`, and ends the task's
-/// membership of its lock if the group has changed.
+/// membership of its lock and its cluster if the group has changed.
 #[inline(always)]
 pub fn in_group(task: Task, state: &TaskState) -> bool {
     if !STATE.config.groups_only.is_set() {
@@ -27,6 +25,7 @@ pub fn in_group(task: Task, state: &TaskState) -> bool {
     if group != state.group.get() {
         state.group.set(group);
         state.membership.charge(u64::MAX);
+        state.member.leave();
     }
     group != 0
 }
@@ -40,7 +39,7 @@ pub fn in_cgroup(task: Task) -> bool {
         return true;
     }
     let mut next = task.cgroup();
-    let found = kernel::find_in_range(MAX_CGROUP_DEPTH, |_| {
+    let found = kernel::find_in_range(MAX_DEPTH, |_| {
         let Some(group) = next else { return Some(false) };
         next = group.parent();
         (group.id() == wanted).then_some(true)

@@ -5,10 +5,9 @@ use futexd_policy::counters::Counter;
 use futexd_policy::slice::EXTENSION;
 use futexd_policy::state::QueueId;
 use futexd_policy::task::Task as TaskState;
-use futexd_policy::wake::Mode;
 
 use crate::kernel::{self, Task};
-use crate::{STATE, balance, count, target, wake};
+use crate::{STATE, accounting, balance, count, gather};
 
 /// Handles a tick that found `task` running.
 #[inline(always)]
@@ -16,31 +15,26 @@ pub fn tick(task: Task) {
     let (cpu, now) = (task.cpu(), kernel::now());
     let (own_len, shared_len) =
         (kernel::queue_len(QueueId::of_cpu(cpu)), kernel::queue_len(STATE.shared_queue(cpu)));
+    STATE.cpu(cpu).has_waiters.set((own_len + shared_len > 0).into());
     if let Some(state) = task.state() {
+        if state.charged_to.is_set() {
+            accounting::charge(task, state, now);
+        }
         state.record_still_running(&STATE.futexes, STATE.cpu(cpu).idle_latency.budget(), now);
-        sample(task, state, cpu, now);
-        if task.slice() == 0 && state.turn.extend(|| own_len + shared_len > 0 && holds_lock(state, cpu)) {
+        if state.account.throttled_until.get() > now {
+            task.set_slice(0);
+        } else if task.slice() == 0
+            && state.turn.extend(|| own_len + shared_len > 0 && holds_lock(state, cpu))
+        {
             count(Counter::SliceExtensions, state.group.get());
             task.set_slice(EXTENSION);
         }
     }
 
     balance::tick(task, cpu, own_len, shared_len, now);
-}
-
-/// Records for the task's lock whether the tick found the task busy with it. If this sample starts a lease,
-/// the lock is gathered on this CPU.
-#[inline(always)]
-fn sample(task: Task, state: &TaskState, cpu: u32, now: u64) {
-    if target::in_group(task, state)
-        && STATE.mode(state.group.get()) == Mode::Adaptive
-        && let Some((key, _)) = state.membership.lock()
-        && let Some(futex) = STATE.futexes.find(key)
-        && let at_lock = state.membership.observe(&task.registers())
-        && let Some(until) = futex.gathering().observe_tick(at_lock, STATE.config.tick.get(), now)
-        && !STATE.cpu(cpu).is_leased_to_other(key, now)
-    {
-        wake::gather(futex, key, cpu, until);
+    // This step has the most paths. As the last, it does not multiply the verifier's work on the others.
+    if let Some(state) = task.state() {
+        gather::tick(task, state, cpu, now);
     }
 }
 
@@ -50,9 +44,5 @@ fn sample(task: Task, state: &TaskState, cpu: u32, now: u64) {
 fn holds_lock(state: &TaskState, cpu: u32) -> bool {
     // For a tickless CPU, another CPU runs this callback, in another address space.
     cpu == kernel::this_cpu()
-        && state
-            .membership
-            .lock()
-            .and_then(|(_, address)| kernel::read_user(address))
-            .is_some_and(|word| word != 0)
+        && state.membership.lock_word().and_then(kernel::read_user).is_some_and(|word| word != 0)
 }

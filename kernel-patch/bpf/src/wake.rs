@@ -1,17 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0-only
-//! Handles a futex wake: it detects the wake, asks `futexd_policy::wake` for a placement, and queues the
-//! wakee.
+//! Handles the wake of a target: it detects the cause, asks `futexd_policy::wake` for a placement, and queues
+//! the wakee.
+//!
+//! All of this runs on the waker's CPU, with the waker as the current task. That holds because the scheduler
+//! does not set `SCX_OPS_ALLOW_QUEUED_WAKEUP`, with which the kernel would skip `select_cpu` at times and call
+//! `enqueue` on the wakee's CPU.
 
 use futexd_policy::counters::Counter;
-use futexd_policy::futex::{Futex, Key};
+use futexd_policy::futex::Key;
 use futexd_policy::membership::WaitSite;
 use futexd_policy::state::QueueId;
 use futexd_policy::task::Task as TaskState;
-use futexd_policy::wake::{HotCpu, Mode, Placement, Wake};
-use futexd_syscall::Call;
+use futexd_policy::wake::{Cause, HotCpu, Mode, Placement, Wake};
+use futexd_syscall::Registers;
 
 use crate::kernel::{self, Task};
-use crate::{STATE, count, queue, target};
+use crate::{STATE, count, gather, queue, target};
 
 /// What remains to be done for a waking task after [`handle`].
 pub enum Outcome {
@@ -21,108 +25,160 @@ pub enum Outcome {
     Near(u32),
 }
 
-/// Handles the wake of `task`, which last ran on `prev_cpu`. This runs on the waker's CPU, and the
-/// waker is the current task.
+/// Handles the wake of `task`, which last ran on `prev_cpu`.
+///
+/// The two steps pass the cause of the wake through `state`. The verifier does not follow a value through a
+/// map, so it checks the second step once, and not once for each path through the first.
 #[inline(always)]
 pub fn handle(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome {
-    let Some((site, broadcast)) = detect_futex_wake(task, state) else { return Outcome::Near(prev_cpu) };
-    let this_cpu = kernel::this_cpu();
-    let group = state.group.get();
-    let mode = STATE.mode(group);
-    let key = Key::new(task.process(), site.word);
-    let wake = Wake {
-        now,
-        futex: STATE.futexes.claim(key, now),
-        broadcast,
-        budget: STATE.cpu(this_cpu).idle_latency.budget(),
-    };
-    if let Some(waker) = kernel::current().state() {
-        waker.record_still_running(&STATE.futexes, wake.budget, now);
-        if let Some(futex) = wake.futex {
-            waker.record_wake(state, futex, key, site, now);
-        }
-        // A wake means that the waker has released the lock, so its hold and its slice extension end.
-        waker.owns_lock.set(0);
-        if waker.turn.is_extended() {
-            kernel::preempt(this_cpu);
-        }
-    }
-
-    let hot = wake.hot_cpu(this_cpu);
-    // If LLVM kept the closure as a function, the kernel would reject the BTF of its nameless argument.
-    match wake.place(
-        mode,
-        #[inline(always)]
-        || inspect_hot_cpu(hot, task, &wake, key),
-    ) {
-        Placement::Next => {
-            count(Counter::ToLockHotCpu, group);
-            STATE.cpu(hot).next_since.set(now);
-            queue::run_next(task, state, hot, now);
-            Outcome::Queued(hot)
-        }
-        Placement::LockHot { until } => {
-            count(Counter::ToLockHotCpu, group);
-            state.owns_lock.set((mode == Mode::Always).into());
-            if let (Some(futex), Some(_)) = (wake.futex, wake.lease()) {
-                count(Counter::Gathered, group);
-                gather(futex, key, hot, until);
-            }
-            queue::hold(task, state, hot, until, now);
-            Outcome::Queued(hot)
-        }
-        Placement::Nearby(why) => {
-            count(why, group);
-            // The search starts from the wakee's last CPU, if that shares a cache with the lock-hot one.
-            Outcome::Near(if STATE.shared_queue(prev_cpu) == STATE.shared_queue(hot) {
-                prev_cpu
-            } else {
-                hot
-            })
-        }
-        Placement::Default(why) => {
-            count(why, group);
-            Outcome::Near(prev_cpu)
-        }
+    if target::in_tree(state) && record(task, state, now) {
+        place(task, state, prev_cpu, now)
+    } else {
+        Outcome::Near(prev_cpu)
     }
 }
 
-/// If a futex call is waking `task` and `task` is a target, returns where the task waits and whether the call
-/// is a broadcast. Both threads are still in their system calls, so their saved registers tell.
-///
-/// A time-out whose interrupt arrives during another task's futex wake is mistaken for part of that call.
-/// That is rare, and costs only one poor placement.
 #[inline(always)]
-fn detect_futex_wake(task: Task, state: &TaskState) -> Option<(WaitSite, bool)> {
-    if !target::in_tree(state) {
-        return None;
+fn has_cause(state: &TaskState, cause: Cause) -> bool {
+    state.wake_cause.get() == cause as u64
+}
+
+/// Adds the wake to the histories and the clusters. Returns whether it needs to be [placed](place).
+#[inline(always)]
+fn record(task: Task, state: &TaskState, now: u64) -> bool {
+    let (current, registers) = (kernel::current(), task.registers());
+    state.wake_cause.set(Cause::detect(&current.registers(), &registers) as u64);
+    if has_cause(state, Cause::Other) && !state.is_gathered.is_set()
+        || !target::in_cgroup(task)
+        || !target::in_group(task, state)
+    {
+        return false;
     }
-    let registers = task.registers();
-    let Some(Call::Wait { address }) = registers.futex_call() else { return None };
-    let broadcast = kernel::current().registers().wakes_many()?;
-    (target::in_cgroup(task) && target::in_group(task, state))
-        .then_some((WaitSite { word: address, code: registers.ip }, broadcast))
+    let (this_cpu, group) = (kernel::this_cpu(), state.group.get());
+    let budget = STATE.cpu(this_cpu).idle_latency.budget();
+    // FAST's unconditional rule is only about locks.
+    if has_cause(state, Cause::Other) || has_cause(state, Cause::Data) && STATE.mode(group) == Mode::Always {
+        state.wake_key.set(0);
+        return STATE.mode(group) == Mode::Adaptive;
+    }
+    // A real-time waker has a state too, so this fails only if memory was short.
+    let Some(waker) = current.state() else { return false };
+    waker.record_still_running(&STATE.futexes, budget, now);
+
+    if has_cause(state, Cause::Data) {
+        let key = Key::of_thread(task.id());
+        state.wake_key.set(key.0);
+        if STATE.futexes.claim(key, now).is_some() {
+            waker.record_handoff(state, key, now);
+        }
+    } else {
+        let site = WaitSite { word: registers.args[0], code: registers.ip };
+        let key = Key::new(task.process(), site.word);
+        state.wake_key.set(key.0);
+        if let Some(futex) = STATE.futexes.claim(key, now) {
+            waker.record_wake(state, futex, key, site, now);
+        }
+        record_release(waker, state, &registers, this_cpu);
+    }
+    if STATE.mode(group) == Mode::Adaptive && target::in_tree(waker) && waker.group.get() == group {
+        gather::record_wake(waker, task, state, budget, now);
+    }
+    true
+}
+
+/// Queues the wakee on the lock-hot CPU, if the policy says so.
+#[inline(always)]
+fn place(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome {
+    let (this_cpu, lease) = (kernel::this_cpu(), gather::lease(task, state, now));
+    let hot = if lease.end != 0 { lease.cpu } else { this_cpu };
+    let wake = Wake {
+        now,
+        futex: STATE.futexes.find(Key(state.wake_key.get())),
+        broadcast: has_cause(state, Cause::Broadcast),
+        budget: STATE.cpu(this_cpu).idle_latency.budget(),
+    };
+    // If LLVM kept the closure as a function, the kernel would reject the BTF of its nameless argument.
+    let placement = wake.decide(
+        STATE.mode(state.group.get()),
+        lease.end,
+        #[inline(always)]
+        || inspect_hot_cpu(hot, task, now),
+    );
+    count_wake(state, placement);
+    let near = match placement {
+        Placement::Next => {
+            STATE.cpu(hot).next_since.set(now);
+            queue::run_next(task, state, hot, now);
+            return Outcome::Queued(hot);
+        }
+        Placement::LockHot { until } => {
+            state.owns_lock.set((STATE.mode(state.group.get()) == Mode::Always).into());
+            if state.is_gathered.is_set() {
+                STATE.queue(QueueId::of_cpu(hot)).hold.reset(until);
+            }
+            queue::hold(task, state, hot, until, now);
+            return Outcome::Queued(hot);
+        }
+        // The search starts from the wakee's last CPU, if that shares a cache with the lock-hot one.
+        Placement::Nearby(_) if STATE.shared_queue(prev_cpu) != STATE.shared_queue(hot) => hot,
+        Placement::Nearby(_) | Placement::Default(_) => prev_cpu,
+    };
+    Outcome::Near(near)
+}
+
+/// Whether the task, whose wake has been [handled](handle), belongs with the thread that has woken it.
+#[inline(always)]
+pub fn follows_waker(state: &TaskState) -> bool {
+    state.member.cluster().is_some() && (has_cause(state, Cause::Futex) || has_cause(state, Cause::Data))
+}
+
+/// Records what a futex wake says about a lock. The waker has released it, so its hold and its slice
+/// extension end.
+#[inline(always)]
+fn record_release(waker: &TaskState, wakee: &TaskState, wait: &Registers, this_cpu: u32) {
+    if let Some(operation) = wait.operation() {
+        wakee.membership.record_wait(wait.args[0], if operation.locks_pi() { 1 } else { operation.value });
+    }
+    waker.owns_lock.set(0);
+    if waker.turn.is_extended() {
+        kernel::preempt(this_cpu);
+    }
 }
 
 /// Collects the facts that the policy needs about `hot`, the lock-hot CPU.
 #[inline(always)]
-fn inspect_hot_cpu(hot: u32, task: Task, wake: &Wake<'_>, key: Key) -> HotCpu {
+fn inspect_hot_cpu(hot: u32, task: Task, now: u64) -> HotCpu {
     let cpu = STATE.cpu(hot);
-    let is_available = cpu.busy_since.is_set() || kernel::with_idle(false, |idle| idle.has(hot));
+    let (mut has_own, mut backlog) = (false, false);
+    if cpu.has_waiters.is_set() {
+        has_own = kernel::queue_len(QueueId::of_cpu(hot)) > 0;
+        backlog = kernel::queue_len(STATE.shared_queue(hot)) > 0;
+        cpu.has_waiters.set((has_own || backlog).into());
+    }
     HotCpu {
         allowed: task.allowed_count() >= STATE.config.cpu_ids.get() || task.allowed().has(hot),
-        taken: !is_available
-            || STATE.is_reserved(hot)
-            || (wake.lease().is_some() && cpu.is_leased_to_other(key, wake.now)),
-        crowded: cpu.next_since.is_set() || kernel::queue_len(QueueId::of_cpu(hot)) > 0,
-        backlog: kernel::queue_len(STATE.shared_queue(hot)) > 0,
+        taken: !gather::is_available(hot),
+        crowded: has_own || cpu.next_since.is_set(),
+        backlog: backlog || cpu.has_release_due(now),
     }
 }
 
-/// Gathers a lock on `cpu`, for a lease that ends at `until`.
 #[inline(always)]
-pub fn gather(futex: &Futex, key: Key, cpu: u32, until: u64) {
-    futex.gathering().set_cpu(cpu);
-    STATE.cpu(cpu).lease_to(key, until);
-    STATE.queue(QueueId::of_cpu(cpu)).hold.reset(until);
+fn count_wake(state: &TaskState, placement: Placement) {
+    let group = state.group.get();
+    let why_declined = match placement {
+        Placement::Nearby(why) | Placement::Default(why) => Some(why),
+        Placement::Next | Placement::LockHot { .. } => None,
+    };
+    if has_cause(state, Cause::Data) {
+        count(Counter::DataWakes, group);
+        if why_declined.is_none() {
+            count(Counter::DataToLockHotCpu, group);
+        }
+    } else if !has_cause(state, Cause::Other) {
+        count(why_declined.unwrap_or(Counter::ToLockHotCpu), group);
+        if why_declined.is_none() && state.is_gathered.is_set() {
+            count(Counter::Gathered, group);
+        }
+    }
 }

@@ -12,6 +12,7 @@ use crate::handoff::Handoff;
 use crate::membership::{Membership, WaitSite};
 use crate::state::Cpu;
 use crate::task::Task;
+use crate::wake::{HOLD_TIME, HotCpu, Mode, Placement, Wake};
 
 #[doc(hidden)]
 pub mod convoy {
@@ -63,6 +64,31 @@ pub(crate) mod slice {
 pub(crate) mod wake {
     #[deprecated(note = "use HOLD_TIME")]
     pub const PATIENCE: u64 = crate::wake::HOLD_TIME;
+}
+
+#[doc(hidden)]
+impl Wake<'_> {
+    #[deprecated(note = "use Gathering::lease on the wakee's cluster")]
+    pub fn lease(&self) -> Option<u64> {
+        self.futex?.gathering().lease(self.now)
+    }
+
+    #[deprecated(note = "use Gathering::cpu on the wakee's cluster")]
+    pub fn hot_cpu(&self, waker_cpu: u32) -> u32 {
+        let gathering = self.futex.map(Futex::gathering).filter(|found| found.lease(self.now).is_some());
+        gathering.and_then(Gathering::cpu).unwrap_or(waker_cpu)
+    }
+
+    #[deprecated(note = "use decide")]
+    pub fn place(&self, mode: Mode, inspect_hot_cpu: impl FnOnce() -> HotCpu) -> Placement {
+        let lease_end = self.futex.map_or(0, |futex| futex.gathering().lease_end());
+        match self.decide(mode, lease_end, inspect_hot_cpu) {
+            Placement::Next if lease_end > self.now => {
+                Placement::LockHot { until: lease_end.max(self.now + HOLD_TIME) }
+            }
+            placement => placement,
+        }
+    }
 }
 
 #[doc(hidden)]

@@ -18,7 +18,7 @@ pub enum Counter {
     DeclinedAffinity,
     /// Nothing is known about the futex yet.
     DeclinedNoHistory,
-    /// A wakee went to the lock-hot CPU because its lock was gathered there.
+    /// A wakee went to the lock-hot CPU because its cluster was gathered there.
     Gathered,
     /// Another CPU took a task that was queued on a lock-hot CPU.
     Stolen,
@@ -26,6 +26,12 @@ pub enum Counter {
     SliceExtensions,
     /// A task had no storage, and was scheduled without it.
     Stateless,
+    /// A thread was woken by a call that passes data, such as a write to a pipe, a socket or an eventfd.
+    DataWakes,
+    /// Such a wakee was queued on the lock-hot CPU.
+    DataToLockHotCpu,
+    /// A task had to wait because its cgroup had used up its quota.
+    Throttled,
 }
 
 /// One count for each [`Counter`]. A CPU's own counts are exact, because only that CPU writes them, with

@@ -1,4 +1,5 @@
-//! The table that holds each futex's history.
+//! The table that holds each futex's history. A [cluster](crate::cluster) has a slot in it too, and so has a
+//! thread that is woken by other means than a futex.
 
 use crate::gather::Gathering;
 use crate::handoff::Handoff;
@@ -23,6 +24,18 @@ impl Key {
         const GOLDEN: u64 = 0x9E37_79B9_7F4A_7C15;
         let hash = ((address >> 3) ^ (u64::from(process) << 42)).wrapping_mul(GOLDEN);
         Self((hash ^ (hash >> 32)).wrapping_mul(GOLDEN) | 1)
+    }
+
+    /// The key for the wakes of `thread` by a pipe, a socket or an eventfd. No futex has the address zero.
+    #[inline(always)]
+    pub fn of_thread(thread: u32) -> Self {
+        Self::new(thread, 0)
+    }
+
+    /// The key of a cluster that `thread` starts at `now`.
+    #[inline(always)]
+    pub fn of_cluster(thread: u32, now: u64) -> Self {
+        Self::new(thread, now << 3)
     }
 
     #[inline(always)]
@@ -50,7 +63,7 @@ pub struct Futex {
 }
 
 impl Futex {
-    /// The state that decides whether the futex's threads are gathered on one CPU.
+    /// The state that decides whether the threads are gathered on one CPU, if this is a cluster's slot.
     #[inline(always)]
     #[allow(deprecated, reason = "this method replaces the field")]
     pub fn gathering(&self) -> &Gathering {

@@ -1,48 +1,57 @@
-//! Finds locks whose threads get more done on one CPU than on several.
+//! Finds the [clusters](crate::cluster) whose threads get more done on one CPU than on several.
 //!
-//! The waker of a contended mutex does not block, so its wake is not a hand-off. But the mutex's threads may
-//! lose so much time to futex calls and to moving cache lines that they would be faster on one CPU.
+//! Those threads are *gathered* on one CPU for a limited time, the *lease*. Gathered threads no longer
+//! contend, so nothing can be measured during a lease. When it ends, the threads spread out and are measured
+//! again, and they get a longer lease if the result is the same. Either of two findings starts a lease.
 //!
-//! The scheduler tick serves as a profiler: each tick samples whether the running thread is busy with its
-//! lock. If a large share of the samples say so, and the other work needs little more than one CPU, the
-//! threads are *gathered* on one CPU for a limited time, the *lease*. Gathered threads no longer contend, so
-//! the samples say nothing during a lease. When it ends, the threads spread out and are sampled again, and
-//! they get a longer lease if the result is the same.
+//! - The threads [take turns](crate::turns).
+//! - They keep several CPUs busy, but lose so much of that time to locks that one CPU could do the rest. Here
+//!   the scheduler tick serves as a profiler. Samples are few, so they go into Page's cumulative sum (CUSUM),
+//!   which decides as early as it can.
 //!
-//! Samples are few, so they go into Page's cumulative sum (CUSUM), which decides as early as it can.
+//! Threads that wait for each other by spinning look like the second kind, and one CPU all but stops them.
+//! So a lease ends at once if its threads go on spinning.
 
+use crate::turns::{MIN_DEMAND_PERCENT, Turns};
 use crate::{MS, Word};
 
-/// What a sample at the lock adds to the evidence for gathering. It is sixteen times the log of the sample's
-/// likelihood if 45% of the time goes to the lock, over its likelihood if 20% does.
-const AT_LOCK_WEIGHT: u64 = 14;
-/// What any other sample subtracts, by the same formula. The sum drifts upward once about 30% of the samples
-/// are at the lock.
-const ELSEWHERE_WEIGHT: u64 = 6;
+/// What a sample at a lock adds to the evidence for gathering. It is sixteen times the log of the sample's
+/// likelihood if 55% of the time goes to locks, over its likelihood if 25% does.
+const AT_LOCK_WEIGHT: u64 = 13;
+/// What any other sample subtracts, by the same formula. The sum drifts upward once about 40% of the samples
+/// are at a lock.
+const ELSEWHERE_WEIGHT: u64 = 8;
 /// The evidence at which a lease starts. After a lease, sampling starts from half of this.
 const EVIDENCE_THRESHOLD: u64 = 80;
 /// Samples that have not led to a decision within this time are discarded.
 const WINDOW_LIMIT: u64 = 250 * MS;
-/// Threads that together use less than this share of one CPU are not gathered. They would gain little, and
-/// would wait longer to run.
-const MIN_DEMAND_PERCENT: u64 = 70;
-/// Threads whose work outside the lock takes more than this share of one CPU are not gathered. The limit is
-/// well above 100 because that work includes cache misses on the guarded data, which gathering saves.
-const MAX_USEFUL_PERCENT: u64 = 150;
-/// The length of a lock's first lease. Each later lease is four times as long, up to `LONGEST_LEASE`. A
-/// thread that stops using the lock leaves before the lease ends; see [`membership`](crate::membership).
-pub const FIRST_LEASE: u64 = 100 * MS;
+/// Threads whose work outside their locks takes more than this share of one CPU are not gathered. The limit
+/// is above 100 because that work includes cache misses on the guarded data, which gathering saves.
+const MAX_USEFUL_PERCENT: u64 = 125;
+/// A lease is a renewal if it starts within this time of the end of the previous one.
+const RENEWAL_LIMIT: u64 = 80 * MS;
+/// A thread that spins only briefly before it sleeps does little harm on one CPU. So during a lease, a sample
+/// in a spin loop counts only if the thread has been running for this long.
+const LONG_RUN: u64 = MS;
+/// Such a sample adds this much to a count, and any other sample subtracts one.
+const SPIN_WEIGHT: u64 = 4;
+/// The count at which the lease is revoked, and the time for which the threads then get no other.
+const SPIN_THRESHOLD: u64 = 10;
+const SPIN_PENALTY: u64 = 4000 * MS;
+/// The length of a cluster's first lease. Each later lease is four times as long, up to `LONGEST_LEASE`. A
+/// thread that stops interacting leaves before the lease ends.
+pub const FIRST_LEASE: u64 = 50 * MS;
 const LONGEST_LEASE: u64 = 1600 * MS;
 
-/// The state that decides whether one lock is gathered: its samples and its lease.
+/// The state that decides whether one cluster is gathered: its measurements and its lease.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct Gathering {
     /// The time at which the latest lease ends.
     lease_end: Word,
-    /// The length of the latest lease. It returns to zero when the evidence does.
+    /// The length of the latest lease.
     lease_length: Word,
-    /// The number of the CPU that the lock is gathered on, plus one; zero until that CPU is chosen.
+    /// The number of the CPU that the cluster is gathered on, plus one; zero until that CPU is chosen.
     cpu: Word,
     /// The cumulative sum of the samples' weights.
     evidence: Word,
@@ -52,10 +61,16 @@ pub struct Gathering {
     samples: Word,
     /// The number of those samples that found the thread working outside the lock.
     useful: Word,
+    /// The count of samples in spin loops during the lease.
+    spins: Word,
+    /// The time before which no lease starts.
+    barred_until: Word,
+    /// The exact figures, which show whether the threads take turns.
+    pub turns: Turns,
 }
 
 impl Gathering {
-    /// The time at which the lease ends, if the lock is gathered at `now`.
+    /// The time at which the lease ends, if the cluster is gathered at `now`.
     #[inline(always)]
     pub fn lease(&self, now: u64) -> Option<u64> {
         Some(self.lease_end.get()).filter(|end| now < *end)
@@ -67,28 +82,37 @@ impl Gathering {
         self.lease_end.get()
     }
 
-    /// The CPU that the lock is gathered on.
+    /// The time at which the latest lease started.
+    #[inline(always)]
+    pub fn lease_start(&self) -> u64 {
+        self.lease_end.get().saturating_sub(self.lease_length.get())
+    }
+
+    /// The CPU that the cluster is gathered on.
     #[inline(always)]
     pub fn cpu(&self) -> Option<u32> {
         (self.cpu.get() as u32).checked_sub(1)
     }
 
-    /// Gathers the lock on `cpu` for the rest of the lease.
+    /// Gathers the cluster on `cpu` for the rest of the lease.
     #[inline(always)]
     pub fn set_cpu(&self, cpu: u32) {
         self.cpu.set(u64::from(cpu) + 1);
     }
 
-    /// Records a wake on the lock. This starts sampling, unless a lease or a sampling window is under way.
+    /// Records a wake between two members. This starts sampling, unless a lease or a sampling window is under way.
     #[inline(always)]
     pub fn observe_wake(&self, now: u64) {
-        if self.lease(now).is_none() && self.window_start.age(now) > WINDOW_LIMIT {
-            let follows_lease = self.lease_length.is_set() && self.lease_end.age(now) < WINDOW_LIMIT;
-            self.open_window(if follows_lease { EVIDENCE_THRESHOLD / 2 } else { 0 }, now);
+        if self.lease(now).is_some() {
+            return;
+        }
+        self.turns.observe_wake();
+        if self.window_start.age(now) > WINDOW_LIMIT {
+            self.open_window(0, now);
         }
     }
 
-    /// Records whether a tick found one of the lock's threads busy with the lock. `tick` is the period of the
+    /// Records whether a tick found a member busy with a lock. `tick` is the period of the
     /// scheduler tick. Returns the end of the lease if this sample has started one.
     #[inline(always)]
     pub fn observe_tick(&self, at_lock: bool, tick: u64, now: u64) -> Option<u64> {
@@ -115,19 +139,54 @@ impl Gathering {
             self.open_window(0, now);
             return None;
         }
-        let length = (4 * self.lease_length.get()).clamp(FIRST_LEASE, LONGEST_LEASE);
+        self.start_lease(now)
+    }
+
+    /// Looks at whether the threads take turns; see [`Turns::evaluate`]. Returns the end of the lease if that
+    /// has started one.
+    #[inline(always)]
+    pub fn observe_turns(&self, tick: u64, wake_cost: u64, now: u64) -> Option<u64> {
+        if self.lease(now).is_none() && self.turns.evaluate(tick, wake_cost, now) {
+            self.start_lease(now)
+        } else {
+            None
+        }
+    }
+
+    /// Records whether a tick found a gathered thread in a spin loop, after it had run for `ran`. Returns
+    /// whether that has ended the lease.
+    #[inline(always)]
+    pub fn observe_gathered_tick(&self, is_spinning: bool, ran: u64, now: u64) -> bool {
+        let is_spinning = is_spinning && ran >= LONG_RUN;
+        let spins =
+            if is_spinning { self.spins.get() + SPIN_WEIGHT } else { self.spins.get().saturating_sub(1) };
+        self.spins.set(spins);
+        if spins >= SPIN_THRESHOLD {
+            self.lease_end.set(now);
+            self.barred_until.set(now + SPIN_PENALTY);
+        }
+        spins >= SPIN_THRESHOLD
+    }
+
+    /// Starts a lease, and has the next measurements start at its end.
+    #[inline(always)]
+    fn start_lease(&self, now: u64) -> Option<u64> {
+        if now < self.barred_until.get() {
+            return None;
+        }
+        let previous = if self.lease_end.age(now) < RENEWAL_LIMIT { self.lease_length.get() } else { 0 };
+        let length = (4 * previous).clamp(FIRST_LEASE, LONGEST_LEASE);
         self.lease_length.set(length);
         self.cpu.set(0);
+        self.spins.set(0);
         self.lease_end.set(now + length);
-        self.window_start.set(0);
+        self.open_window(EVIDENCE_THRESHOLD / 2, now + length);
+        self.turns.restart(now + length);
         Some(now + length)
     }
 
     #[inline(always)]
     fn open_window(&self, evidence: u64, now: u64) {
-        if evidence == 0 {
-            self.lease_length.set(0);
-        }
         self.evidence.set(evidence);
         self.window_start.set(now);
         self.samples.set(0);
@@ -138,6 +197,8 @@ impl Gathering {
         self.lease_end.set(0);
         self.lease_length.set(0);
         self.window_start.set(0);
+        self.barred_until.set(0);
+        self.turns.restart(0);
     }
 }
 
@@ -164,7 +225,7 @@ mod tests {
 
     #[test]
     fn a_heavily_contended_lock_is_gathered_nearly_all_the_time() {
-        assert!(simulate(&Gathering::default(), 2, 50, 1..61) > 0.95);
+        assert!(simulate(&Gathering::default(), 2, 60, 1..61) > 0.95);
     }
 
     #[test]
@@ -172,6 +233,19 @@ mod tests {
         assert!(simulate(&Gathering::default(), 2, 15, 1..61) < 0.02);
         // Eight of the sixteen CPUs are wasted on the lock, but the other eight do useful work.
         assert!(simulate(&Gathering::default(), 16, 50, 1..61) < 0.01);
+    }
+
+    #[test]
+    fn threads_that_go_on_spinning_lose_their_lease_and_get_no_other_for_a_while() {
+        let gathering = Gathering::default();
+        simulate(&gathering, 2, 90, 1..2);
+        let now = 2000 * MS;
+        assert!(!(0..100).any(|tick| gathering.observe_gathered_tick(tick % 10 == 0, TICK, now)));
+        assert!(!(0..100).any(|_| gathering.observe_gathered_tick(true, LONG_RUN / 2, now)));
+        assert!(gathering.lease(now).is_some());
+        assert!((0..3).any(|_| gathering.observe_gathered_tick(true, TICK, now)));
+        assert_eq!(simulate(&gathering, 2, 90, 2..6), 0.0);
+        assert!(simulate(&gathering, 2, 90, 6..8) > 0.8);
     }
 
     #[test]

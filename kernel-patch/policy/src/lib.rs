@@ -5,13 +5,15 @@
 //! nanoseconds, and the clocks of two CPUs may differ slightly.
 //!
 //! To follow a futex wake, read [`wake`], which decides where the woken thread (the wakee) runs. It relies on
-//! [`handoff`] and [`gather`], which keep each futex's history. [`fair`] and [`balance`] schedule all other
-//! tasks.
+//! [`handoff`], which keeps each futex's history, and on [`cluster`] and [`gather`], which find the threads
+//! that belong on one CPU. [`fair`], [`cgroup`] and [`balance`] schedule all other tasks.
 
 #![cfg_attr(not(test), no_std)]
 #![forbid(unsafe_code)]
 
 pub mod balance;
+pub mod cgroup;
+pub mod cluster;
 mod compat;
 pub mod counters;
 pub mod fair;
@@ -22,6 +24,7 @@ pub mod membership;
 pub mod slice;
 pub mod state;
 pub mod task;
+pub mod turns;
 pub mod wake;
 mod word;
 

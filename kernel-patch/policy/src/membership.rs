@@ -25,8 +25,7 @@ pub struct WaitSite {
 
 /// The lock that a thread mostly contends for, by Boyer and Moore's majority vote.
 ///
-/// A thread that moves among many locks belongs to none. Its time would otherwise be split among those locks,
-/// and one CPU would seem to be enough for each of them.
+/// A thread that moves among many locks belongs to none.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct Membership {
@@ -40,6 +39,10 @@ pub struct Membership {
     votes: Word,
     /// The CPU time that is left before the membership lapses.
     time_left: Word,
+    /// The address and the expected value of the thread's latest wait, folded into one word.
+    last_wait: Word,
+    /// The address of the latest futex that has been found to be zero only while it is free.
+    lock_word: Word,
 }
 
 impl Membership {
@@ -60,6 +63,26 @@ impl Membership {
             self.votes.set(if votes == 0 { 2 } else { 1 });
             self.time_left.set(MEMBERSHIP_TIME);
         }
+    }
+
+    /// Records that the thread has slept on the futex at `address` because that had `value`.
+    ///
+    /// A lock's waiters sleep on the same value, which is not zero, again and again. Those of a semaphore
+    /// sleep on zero. Those of a condition variable sleep on zero or, as in Rust and glibc 2.41, on a count
+    /// that has changed by their next wait.
+    #[inline(always)]
+    pub fn record_wait(&self, address: u64, value: u32) {
+        let wait = address ^ u64::from(value).rotate_right(16);
+        if value != 0 && self.last_wait.get() == wait {
+            self.lock_word.set(address);
+        }
+        self.last_wait.set(wait);
+    }
+
+    /// The address of the futex word of the thread's lock, if any value but zero means that it is held.
+    #[inline(always)]
+    pub fn lock_word(&self) -> Option<u64> {
+        self.lock().map(|(_, address)| address).filter(|address| *address == self.lock_word.get())
     }
 
     /// Deducts `time` on a CPU from the time that is left of the membership.
@@ -108,6 +131,18 @@ mod tests {
         assert_eq!(member.lock(), Some((key, SITE.word)));
         member.charge(MEMBERSHIP_TIME);
         assert_eq!(member.lock(), None);
+    }
+
+    #[test]
+    fn only_a_word_that_is_waited_on_at_one_value_shows_a_holder() {
+        let word_after = |values: [u32; 3]| {
+            let member = Membership::default();
+            member.vote(Key::new(1, SITE.word), SITE);
+            values.into_iter().for_each(|value| member.record_wait(SITE.word, value));
+            member.lock_word()
+        };
+        let [mutex, semaphore, condvar] = [[2, 2, 2], [0, 0, 0], [1, 3, 5]];
+        assert_eq!([mutex, semaphore, condvar].map(word_after), [Some(SITE.word), None, None]);
     }
 
     #[test]

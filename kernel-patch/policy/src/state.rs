@@ -94,6 +94,8 @@ pub struct Config {
     pub domains: Word,
     /// Set if any core has more than one CPU.
     pub smt: Word,
+    /// The longest time for which a quota keeps a task waiting. It is well within the watchdog's time-out.
+    pub max_throttle: Word,
 }
 
 /// A set of target processes that share a mode and counters. If the loader uses no groups, all targets are in
@@ -103,6 +105,8 @@ pub struct Config {
 pub struct Group {
     /// Set if the group's mode is [`Mode::Always`].
     pub always: Word,
+    /// Set if the loader says which of the group's threads are gathered, so that the scheduler looks for none.
+    pub is_directed: Word,
     /// The group's counts, which are not kept for group zero. Any CPU adds to them without a lock, so they
     /// may fall a little short.
     pub counters: Counters,
@@ -142,6 +146,13 @@ impl QueueId {
         Self(MAX_CPUS as u64 + u64::from(domain))
     }
 
+    /// The queue in which tasks wait on `cpu` for their cgroups' quotas, in order of release time. It has no
+    /// [`Queue`].
+    #[inline(always)]
+    pub fn of_throttled(cpu: u32) -> Self {
+        Self(2 * MAX_CPUS as u64 + u64::from(cpu))
+    }
+
     /// Whether the queue is a CPU's own queue, and not a cache domain's.
     #[inline(always)]
     pub fn is_own(self) -> bool {
@@ -169,6 +180,11 @@ pub struct Cpu {
     pub busy_since: Word,
     /// The time at which a wakee was made the CPU's next task; zero once a task has started running.
     pub next_since: Word,
+    /// Set if tasks may be waiting for the CPU. While it is clear, a wake need not look into the queues. Each
+    /// tick corrects it.
+    pub has_waiters: Word,
+    /// The release time of the CPU's first throttled task; zero for none.
+    pub next_release: Word,
     /// The arbiter that shares the CPU between its own queue and its cache domain's.
     pub arbiter: Arbiter,
     /// How long the CPU takes to leave idle.
@@ -177,9 +193,9 @@ pub struct Cpu {
     pub pull: Word,
     /// A count of ticks, which selects the CPU that this CPU next compares its load with.
     pub cursor: Word,
-    /// The [`Key`] of the lock that was last gathered on this CPU.
+    /// The [`Key`] of the cluster that was last gathered on this CPU.
     leased_to: Word,
-    /// The time at which that lock's lease ends.
+    /// The time at which that cluster's lease ends.
     lease_end: Word,
     /// The counts of the events on this CPU.
     pub counters: Counters,
@@ -188,13 +204,19 @@ pub struct Cpu {
 }
 
 impl Cpu {
-    /// Whether a lock other than `key` is gathered on this CPU.
+    /// Whether the release time of a throttled task has come.
+    #[inline(always)]
+    pub fn has_release_due(&self, now: u64) -> bool {
+        (1..=now).contains(&self.next_release.get())
+    }
+
+    /// Whether a cluster other than `key` is gathered on this CPU.
     #[inline(always)]
     pub fn is_leased_to_other(&self, key: Key, now: u64) -> bool {
         now < self.lease_end.get() && self.leased_to.get() != key.0
     }
 
-    /// Records that the lock `key` is gathered on this CPU, which keeps other locks off it until `until`.
+    /// Records that the cluster `key` is gathered on this CPU, which keeps others off it until `until`.
     #[inline(always)]
     pub fn lease_to(&self, key: Key, until: u64) {
         self.leased_to.set(key.0);

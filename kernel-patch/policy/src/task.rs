@@ -1,6 +1,8 @@
 //! The state that the scheduler keeps for each task, and the events that update it.
 
 use crate::Word;
+use crate::cgroup::Account;
+use crate::cluster::Member;
 use crate::futex::{Futex, Key, Table};
 use crate::handoff::Handoff;
 use crate::membership::{Membership, WaitSite};
@@ -32,6 +34,16 @@ pub struct Task {
     pub sent_to_idle_at: Word,
     /// The lock that the task contends for.
     pub membership: Membership,
+    /// The task's place among the threads that it interacts with.
+    pub member: Member,
+    /// The [`Cause`](crate::wake::Cause) of the task's latest wake.
+    pub wake_cause: Word,
+    /// The [`Key`] of that wake's history; zero for none.
+    pub wake_key: Word,
+    /// Set if the task was gathered when it was last placed.
+    pub is_gathered: Word,
+    /// The task's weight and quota in its cgroup.
+    pub account: Account,
     /// The [`Key`] of the futex that the task was last woken from.
     woken_from: Word,
     /// The task's CPU time since that wake, plus one; zero once the task has gone back to sleep.
@@ -46,17 +58,22 @@ impl Task {
     /// Records that this task wakes `wakee`, which waited on the futex at `site`.
     #[inline(always)]
     pub fn record_wake(&self, wakee: &Self, futex: &Futex, key: Key, site: WaitSite, now: u64) {
-        if !self.woke.is_set() {
-            self.woke.set(key.0);
-            self.woke_at.set(now);
-        }
         if self.woken_from.get() == key.0 {
             futex.is_lock.set(1);
         }
         if futex.is_lock.is_set() {
             self.membership.vote(key, site);
             wakee.membership.vote(key, site);
-            futex.gathering().observe_wake(now);
+        }
+        self.record_handoff(wakee, key, now);
+    }
+
+    /// Starts to time this task and `wakee`, which it wakes, for the history with this `key`.
+    #[inline(always)]
+    pub fn record_handoff(&self, wakee: &Self, key: Key, now: u64) {
+        if !self.woke.is_set() {
+            self.woke.set(key.0);
+            self.woke_at.set(now);
         }
         wakee.woken_from.set(key.0);
         wakee.runtime_since_wake.set(1);

@@ -1,9 +1,11 @@
-//! Decides where a thread runs when a futex call wakes it.
+//! Decides where a thread runs when another thread wakes it.
 //!
 //! The *lock-hot CPU* is the one whose cache holds the data that the lock guards. The rules are those of FAST
 //! (Sridharan et al., 2006, section 2.3): the wakee moves to the lock-hot CPU; it stays there until it
 //! releases the lock; and load balancing overrides both. [`Mode::Always`] applies the rules to every wake.
 //! [`Mode::Adaptive`] applies them where the futex's history predicts a gain.
+
+use futexd_syscall::{Call, Registers};
 
 use crate::US;
 #[doc(hidden)]
@@ -23,7 +25,40 @@ pub enum Mode {
     Always,
 }
 
-/// The facts about one futex wake.
+/// What wakes a thread.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    /// A time-out, a signal or a device.
+    Other,
+    /// A call that passes data through a pipe, a socket or an eventfd.
+    Data,
+    /// A futex call that wakes one thread.
+    Futex,
+    /// A futex call that may wake several.
+    Broadcast,
+}
+
+impl Cause {
+    /// Tells the cause from the saved registers of the current task and of the wakee, which are both still in
+    /// their system calls.
+    ///
+    /// A wake whose interrupt arrives during such a call of another task is mistaken for part of that call.
+    /// That is rare, and costs only one poor placement.
+    #[inline(always)]
+    pub fn detect(current: &Registers, wakee: &Registers) -> Self {
+        match wakee.futex_call() {
+            Some(Call::Wait { .. }) => match current.wakes_many() {
+                Some(true) => Self::Broadcast,
+                Some(false) => Self::Futex,
+                None => Self::Other,
+            },
+            None if current.passes_data() && wakee.waits_for_data() => Self::Data,
+            _ => Self::Other,
+        }
+    }
+}
+
+/// The facts about one wake.
 #[derive(Debug, Clone, Copy)]
 pub struct Wake<'a> {
     /// The time of the wake.
@@ -42,7 +77,7 @@ pub struct Wake<'a> {
 pub struct HotCpu {
     /// Whether the wakee's affinity includes the CPU.
     pub allowed: bool,
-    /// Whether a real-time task or an RCL server has the CPU, or another lock is gathered on it.
+    /// Whether a real-time task or an RCL server has the CPU, or another cluster is gathered on it.
     pub taken: bool,
     /// Whether tasks are already waiting for this particular CPU.
     pub crowded: bool,
@@ -69,25 +104,11 @@ pub enum Placement {
 }
 
 impl Wake<'_> {
-    /// The time at which the futex's lease ends, if its threads are gathered.
+    /// Decides where the wakee runs. `lease_end` is the time until which it is gathered, or zero.
+    /// `inspect_hot_cpu` is called only if the lease or the futex's history favours the lock-hot CPU, because
+    /// a waker that keeps running pays for every step here.
     #[inline(always)]
-    pub fn lease(&self) -> Option<u64> {
-        self.futex?.gathering().lease(self.now)
-    }
-
-    /// The lock-hot CPU: the one that the lock is gathered on, or else the waker's.
-    #[inline(always)]
-    pub fn hot_cpu(&self, waker_cpu: u32) -> u32 {
-        self.lease().and_then(|_| self.futex?.gathering().cpu()).unwrap_or(waker_cpu)
-    }
-
-    /// Decides where the wakee runs. `inspect_hot_cpu` is called only if the futex's history favours the
-    /// lock-hot CPU, because a waker that keeps running pays for every step here.
-    #[inline(always)]
-    pub fn place(&self, mode: Mode, inspect_hot_cpu: impl FnOnce() -> HotCpu) -> Placement {
-        // This is not an `Option`, because the verifier objects when LLVM moves the undefined payload of a
-        // `None`.
-        let lease_end = self.futex.map_or(0, |futex| futex.gathering().lease_end());
+    pub fn decide(&self, mode: Mode, lease_end: u64, inspect_hot_cpu: impl FnOnce() -> HotCpu) -> Placement {
         let is_handoff = mode == Mode::Adaptive && lease_end <= self.now;
         if is_handoff {
             match self.futex.and_then(|futex| futex.handoff.waker_blocks_soon(self.budget)) {
@@ -101,8 +122,8 @@ impl Wake<'_> {
             HotCpu { taken: true, .. } => self.decline(Counter::DeclinedCpuBusy),
             HotCpu { crowded: true, .. } if self.broadcast => self.decline(Counter::DeclinedBroadcast),
             HotCpu { crowded: true, .. } if is_handoff => self.decline(Counter::DeclinedCpuBusy),
-            // With a backlog, a hand-off must not jump ahead of the tasks that wait their turn.
-            HotCpu { backlog: false, .. } if is_handoff => Placement::Next,
+            // With a backlog, a wakee must not jump ahead of the tasks that wait their turn.
+            HotCpu { crowded: false, backlog: false, .. } if mode == Mode::Adaptive => Placement::Next,
             _ => Placement::LockHot { until: lease_end.max(self.now + HOLD_TIME) },
         }
     }
@@ -122,7 +143,6 @@ impl Wake<'_> {
 mod tests {
     use super::*;
     use crate::MS;
-    use crate::gather::FIRST_LEASE;
 
     const NOW: u64 = 1000 * MS;
     const BUDGET: u64 = 20 * US;
@@ -142,12 +162,25 @@ mod tests {
     }
 
     #[test]
+    fn a_wake_has_a_cause_only_if_the_two_calls_belong_together() {
+        let call = |number, operation| Registers { number, compat: false, ip: 0, args: [64, operation, 1] };
+        let [write, epoll_wait, nanosleep, interrupted] =
+            [1, 232, 35, u64::MAX].map(|number| call(number, 0));
+        let (futex_wait, futex_wake) = (call(202, 0), call(202, 1));
+        assert_eq!(Cause::detect(&futex_wake, &futex_wait), Cause::Futex);
+        assert_eq!(Cause::detect(&write, &epoll_wait), Cause::Data);
+        for (current, wakee) in [(write, futex_wait), (write, nanosleep), (interrupted, epoll_wait)] {
+            assert_eq!(Cause::detect(&current, &wakee), Cause::Other);
+        }
+    }
+
+    #[test]
     fn a_handoff_goes_to_the_wakers_cpu_unless_others_queue_there() {
         let futex = futex(US, US);
-        assert_eq!(wake(&futex).place(Mode::Adaptive, || FREE), Placement::Next);
-        assert_eq!(wake(&futex).place(Mode::Adaptive, || HotCpu { backlog: true, ..FREE }), HELD);
+        assert_eq!(wake(&futex).decide(Mode::Adaptive, 0, || FREE), Placement::Next);
+        assert_eq!(wake(&futex).decide(Mode::Adaptive, 0, || HotCpu { backlog: true, ..FREE }), HELD);
         assert_eq!(
-            wake(&futex).place(Mode::Adaptive, || CROWDED),
+            wake(&futex).decide(Mode::Adaptive, 0, || CROWDED),
             Placement::Nearby(Counter::DeclinedCpuBusy)
         );
     }
@@ -156,14 +189,14 @@ mod tests {
     fn a_busy_waker_keeps_its_cpu_except_in_always_mode() {
         let (brief, long) = (futex(MS, US), futex(MS, 5 * MS));
         assert_eq!(
-            wake(&brief).place(Mode::Adaptive, || FREE),
+            wake(&brief).decide(Mode::Adaptive, 0, || FREE),
             Placement::Nearby(Counter::DeclinedWakerBusy)
         );
         assert_eq!(
-            wake(&long).place(Mode::Adaptive, || FREE),
+            wake(&long).decide(Mode::Adaptive, 0, || FREE),
             Placement::Default(Counter::DeclinedWakerBusy)
         );
-        assert_eq!(wake(&long).place(Mode::Always, || CROWDED), HELD);
+        assert_eq!(wake(&long).decide(Mode::Always, 0, || CROWDED), HELD);
     }
 
     #[test]
@@ -171,27 +204,24 @@ mod tests {
         let futex = futex(US, US);
         for mode in [Mode::Adaptive, Mode::Always] {
             let broadcast = Wake { broadcast: true, ..wake(&futex) };
-            assert_eq!(broadcast.place(mode, || HotCpu { backlog: true, ..FREE }), HELD);
-            assert_eq!(broadcast.place(mode, || CROWDED), Placement::Default(Counter::DeclinedBroadcast));
+            assert_eq!(broadcast.decide(mode, 0, || HotCpu { backlog: true, ..FREE }), HELD);
+            assert_eq!(broadcast.decide(mode, 0, || CROWDED), Placement::Default(Counter::DeclinedBroadcast));
             let forbidden = HotCpu { allowed: false, ..FREE };
-            assert_eq!(wake(&futex).place(mode, || forbidden), Placement::Nearby(Counter::DeclinedAffinity));
+            assert_eq!(
+                wake(&futex).decide(mode, 0, || forbidden),
+                Placement::Nearby(Counter::DeclinedAffinity)
+            );
         }
     }
 
     #[test]
-    fn a_gathered_lock_keeps_its_threads_on_its_cpu_until_the_lease_ends() {
-        let futex = futex(MS, US);
-        futex.gathering().observe_wake(NOW - 10 * MS);
-        while futex.gathering().lease(NOW).is_none() {
-            futex.gathering().observe_tick(true, 4 * MS, NOW);
-        }
-        assert_eq!(wake(&futex).hot_cpu(1), 1);
-        futex.gathering().set_cpu(3);
-        assert_eq!(wake(&futex).hot_cpu(1), 3);
+    fn a_gathered_thread_waits_for_its_cpu_until_the_lease_ends() {
+        let (futex, until) = (futex(MS, US), NOW + 100 * MS);
+        assert_eq!(wake(&futex).decide(Mode::Adaptive, until, || FREE), Placement::Next);
+        assert_eq!(wake(&futex).decide(Mode::Adaptive, until, || CROWDED), Placement::LockHot { until });
         assert_eq!(
-            wake(&futex).place(Mode::Adaptive, || CROWDED),
-            Placement::LockHot { until: NOW + FIRST_LEASE }
+            Wake { now: until, ..wake(&futex) }.decide(Mode::Adaptive, until, || FREE),
+            Placement::Nearby(Counter::DeclinedWakerBusy)
         );
-        assert_eq!(Wake { now: NOW + FIRST_LEASE, ..wake(&futex) }.hot_cpu(1), 1);
     }
 }

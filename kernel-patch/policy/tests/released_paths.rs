@@ -26,5 +26,13 @@ fn the_released_names_reach_the_same_state() {
     let _ = (convoy::FIRST_LEASE, fair::NICE_0, fair::NEGLECT, fair::claim_to_continue, slice::preempts);
     let _ = (Handoff::observe_tail, Handoff::observe_burst, Handoff::wakee_is_brief, Membership::spend);
     let _ = (Clock::is_rested, Cpu::is_let_to_another, Cpu::let_to, Word::blend);
+    let woken = wake::Wake { now: 1, futex: Some(&futex), broadcast: false, budget: 1 };
+    let free = wake::HotCpu { allowed: true, taken: false, crowded: false, backlog: false };
+    assert_eq!((woken.lease(), woken.hot_cpu(7)), (None, 7));
+    assert_eq!(
+        woken.place(wake::Mode::Always, || free),
+        wake::Placement::LockHot { until: 1 + wake::HOLD_TIME }
+    );
+
     let _ = (Task::wakes, Task::ran, Task::keeps_running, Task::blocks);
 }

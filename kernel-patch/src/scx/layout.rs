@@ -23,6 +23,7 @@ pub fn write(state: &State, topology: &Topology) -> Result<()> {
         state.cpu(id).place.count.set(0);
         state.cpu(id).busy_since.set(0);
         state.cpu(id).next_since.set(0);
+        state.cpu(id).next_release.set(0);
         state.queue(QueueId::of_cpu(id)).cpus.set(1);
     }
     for (domain, llc) in (0_u32..).zip(llcs) {

@@ -1,9 +1,13 @@
 //! The `scx` back end: a sched_ext scheduler that takes over every normal task.
 
+mod cgroups;
 mod exit;
+mod features;
 mod groups;
 mod layout;
 mod object;
+mod ops;
+mod owner;
 mod supervisor;
 pub mod support;
 

@@ -1,5 +1,6 @@
 //! Loads, configures and attaches the scheduler's BPF object.
 
+use std::collections::BTreeSet;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
@@ -7,18 +8,18 @@ use std::time::Duration;
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use futexd_os::cgroup;
 use futexd_os::process::open_process;
+use futexd_policy::cgroup::Cgroup;
 use futexd_policy::state::State;
 use futexd_policy::task::Task;
-use libbpf_rs::{ErrorKind, Link, MapCore, MapFlags, MapMut, ObjectBuilder, OpenObject, PrintLevel};
+use libbpf_rs::{ErrorKind, Link, MapCore, MapFlags, MapMut, ObjectBuilder, PrintLevel};
 use memmap2::{MmapOptions, MmapRaw};
 use nix::time::{ClockId, clock_getres};
 
-use super::Options;
 use super::support::{self, Unsupported};
+use super::{Options, ops};
 use crate::{Mode, Target};
 
 static CODE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/scheduler.o"));
-const OPS_MAP: &str = "futexd_ops";
 
 /// libbpf's warnings, with the verifier's log. They are shown only if loading fails.
 static LOG: Mutex<String> = Mutex::new(String::new());
@@ -43,7 +44,8 @@ impl Object {
         libbpf_rs::set_print(Some((PrintLevel::Warn, |_, text| log().push_str(&text))));
         let mut open =
             ObjectBuilder::default().name("futexd")?.open_memory(CODE).map_err(describe_load_error)?;
-        set_watchdog(&mut open, options.watchdog)?;
+        let watchdog = options.watchdog.min(super::MAX_WATCHDOG);
+        ops::adapt(&mut open, watchdog)?;
         let mut object = open.load().map_err(describe_load_error)?;
 
         if let Some(root) = &root {
@@ -59,6 +61,7 @@ impl Object {
         config.groups_only.set((options.target == Target::Groups).into());
         config.tree_only.set(root.is_some().into());
         config.cgroup.set(cgroup);
+        config.max_throttle.set((watchdog / 2).as_nanos() as u64);
         // The coarse clock advances once in each tick, so its resolution is the tick's period.
         config.tick.set(Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?).as_nanos() as u64);
         Ok(this)
@@ -78,9 +81,31 @@ impl Object {
         Ok(map(&mut self.object, "groups")?.update(&key, &number.to_ne_bytes(), MapFlags::ANY)?)
     }
 
+    /// Gathers the thread of a pidfd on `cpu`, or nowhere, for as long as its group is directed.
+    pub fn set_direction(&mut self, thread: &OwnedFd, cpu: Option<u32>) -> Result<()> {
+        let (key, value) = (thread.as_raw_fd().to_ne_bytes(), cpu.map_or(0, |cpu| u64::from(cpu) + 1));
+        Ok(map(&mut self.object, "directions")?.update(&key, &value.to_ne_bytes(), MapFlags::ANY)?)
+    }
+
+    /// Tells the scheduler that exactly the cgroups with these IDs have `cpu.idle`.
+    pub fn set_idle_cgroups(&mut self, ids: &BTreeSet<u64>) -> Result<()> {
+        let cgroups = map(&mut self.object, "cgroups")?;
+        for key in Vec::from_iter(cgroups.keys()) {
+            let is_idle = ids.iter().any(|id| key == id.to_ne_bytes());
+            // A cgroup that has gone meanwhile needs no update.
+            if let Some(mut state) = cgroups.lookup(&key, MapFlags::ANY)?
+                && std::mem::replace(&mut state[std::mem::offset_of!(Cgroup, is_idle)], is_idle.into())
+                    != u8::from(is_idle)
+            {
+                let _ = cgroups.update(&key, &state, MapFlags::EXIST);
+            }
+        }
+        Ok(())
+    }
+
     /// Makes this the machine's scheduler, until the link is dropped or the process dies.
     pub fn attach(&mut self) -> Result<Link> {
-        map(&mut self.object, OPS_MAP)?.attach_struct_ops().map_err(
+        map(&mut self.object, ops::MAP)?.attach_struct_ops().map_err(
             |error| match support::check_none_loaded() {
                 // Another scheduler was attached first.
                 Err(reason) => reason.into(),
@@ -118,16 +143,6 @@ fn map<'a>(object: &'a mut libbpf_rs::Object, name: &str) -> Result<MapMut<'a>> 
         .with_context(|| format!("the BPF object has no map {name}"))
 }
 
-/// Writes `timeout_ms`, the first member of the ops table in `shim.c`.
-fn set_watchdog(open: &mut OpenObject, watchdog: Duration) -> Result<()> {
-    let milliseconds = watchdog.min(super::MAX_WATCHDOG).as_millis() as u32;
-    let mut ops =
-        open.maps_mut().find(|map| map.name() == OPS_MAP).context("the BPF object has no ops table")?;
-    let member = ops.initial_value_mut().and_then(|table| table.first_chunk_mut());
-    *member.context("the ops table is empty")? = milliseconds.to_ne_bytes();
-    Ok(())
-}
-
 /// Marks the process of the pidfd `root` as the root of the target process tree.
 fn mark_root(object: &mut libbpf_rs::Object, root: &OwnedFd) -> Result<()> {
     let mut task = [0_u8; size_of::<Task>()];
@@ -135,4 +150,31 @@ fn mark_root(object: &mut libbpf_rs::Object, root: &OwnedFd) -> Result<()> {
     map(object, "tasks")?
         .update(&root.as_raw_fd().to_ne_bytes(), &task, MapFlags::ANY)
         .context("the target process has exited")
+}
+
+#[cfg(test)]
+mod tests {
+    use libbpf_rs::btf::types::Func;
+    use libbpf_rs::btf::{Btf, ReferencesType};
+
+    use super::CODE;
+
+    /// libbpf binds a weak kfunc only if its prototype matches the kernel's.
+    #[test]
+    fn the_plain_names_are_also_declared_with_the_prototypes_that_they_are_going_to_have() {
+        let btf = Btf::from_raw("futexd", CODE).unwrap().unwrap();
+        let prototype = |name: String| btf.type_by_name::<Func<'_>>(&name).unwrap().referenced_type_id();
+        for name in ["scx_bpf_dsq_insert", "scx_bpf_dsq_move_to_local"] {
+            let describe = |suffix| {
+                let found = btf
+                    .type_by_id::<libbpf_rs::btf::types::FuncProto<'_>>(prototype(format!(
+                        "{name}___{suffix}"
+                    )))
+                    .unwrap();
+                (found.referenced_type_id(), Vec::from_iter(found.iter().map(|parameter| parameter.ty)))
+            };
+            assert_eq!(describe("renamed"), describe("v2___new"));
+            assert_ne!(describe("renamed"), describe("old"));
+        }
+    }
 }

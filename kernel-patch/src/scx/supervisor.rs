@@ -3,15 +3,15 @@
 use std::collections::BTreeSet;
 use std::fmt;
 use std::os::fd::OwnedFd;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use futexd_os::cgroup::{self, Setting};
+use futexd_os::cgroup::Setting;
 use futexd_policy::state;
 use futexd_topology::{Mask, Topology};
 use libbpf_rs::Link;
 
+use super::cgroups::Settings;
 use super::groups::{Group, GroupAllocator};
 use super::object::Object;
 use super::{Exit, Options, layout, support};
@@ -60,9 +60,10 @@ impl fmt::Display for Event {
                     settings.iter().take(MAX_NAMED_SETTINGS).map(Setting::to_string).collect();
                 write!(f, "warning: the scheduler does not enforce {}", named.join(", "))?;
                 match settings.len() - named.len() {
-                    0 => Ok(()),
-                    more => write!(f, " and {more} more, which `futexd doctor` lists"),
+                    0 => {}
+                    more => write!(f, " and {more} more, which `futexd doctor` lists")?,
                 }
+                write!(f, ", because {}", support::why_unenforced().0)
             }
         }
     }
@@ -97,6 +98,7 @@ impl Scheduler {
     /// Fails with [`Unsupported`](support::Unsupported), for a target that does not exist, or if the kernel
     /// refuses the scheduler.
     pub fn start(options: &Options) -> Result<Self> {
+        support::wait_while_unloading();
         support::check()?;
         let mut this = Self::load(options)?;
         this.set_attached(true).map(|()| this)
@@ -130,6 +132,7 @@ impl Scheduler {
             self.phase = Phase::Off;
         } else if self.is_off() {
             self.phase = attach(&mut self.object)?;
+            self.next_scan = Instant::now();
         }
         Ok(())
     }
@@ -150,6 +153,7 @@ impl Scheduler {
             .with_context(|| format!("the scheduler takes only {} processes", state::MAX_GROUPS - 1))?;
         let shared = self.object.state().group(group.number());
         shared.always.set((mode == Mode::Always).into());
+        shared.is_directed.set(0);
         shared.counters.clear();
         Ok(group)
     }
@@ -158,6 +162,22 @@ impl Scheduler {
     /// group.
     pub fn set_group(&mut self, process: &OwnedFd, group: Option<&Group>) -> Result<()> {
         self.object.set_group(process, group.map_or(0, Group::number))
+    }
+
+    /// Says whether the caller chooses which threads of `group` are [gathered](Self::gather_thread). Otherwise
+    /// the scheduler looks for such threads itself.
+    pub fn set_directed(&self, group: &Group, is_directed: bool) {
+        self.object.state().group(group.number()).is_directed.set(is_directed.into());
+    }
+
+    /// Keeps the thread of a pidfd on `cpu` while its group is [directed](Self::set_directed), or frees it. The
+    /// thread's affinity mask does not change, and a CPU outside that mask has no effect.
+    pub fn gather_thread(&mut self, thread: &OwnedFd, cpu: Option<u32>) -> Result<()> {
+        anyhow::ensure!(
+            cpu.is_none_or(|cpu| (cpu as usize) < state::MAX_CPUS),
+            "the scheduler has no such CPU"
+        );
+        self.object.set_direction(thread, cpu)
     }
 
     /// The counters of one group.
@@ -217,6 +237,7 @@ impl Scheduler {
             Ok(phase) => {
                 self.phase = phase;
                 self.reloads += 1;
+                self.next_scan = Instant::now();
                 Event::Reloaded
             }
             Err(error) => Event::ReloadFailed(error, self.schedule_reload(true)),
@@ -235,7 +256,12 @@ impl Scheduler {
         if Instant::now() < self.next_scan {
             return None;
         }
-        let found: BTreeSet<Setting> = cgroup::cpu_settings(Path::new(cgroup::ROOT)).into_iter().collect();
+        let settings = Settings::read();
+        if let Some(ids) = settings.unreported_idle() {
+            // If this fails, the next scan tries again.
+            let _ = self.object.set_idle_cgroups(&ids);
+        }
+        let found: BTreeSet<Setting> = settings.unenforced().into_iter().collect();
         let new: Vec<Setting> = found.difference(&self.warned).cloned().collect();
         (self.warned, self.next_scan) = (found, Instant::now() + CGROUP_SCAN_INTERVAL);
         (!new.is_empty()).then_some(Event::Ignored(new))

@@ -5,8 +5,11 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use futexd_os::cgroup;
+use futexd_os::cgroup::Setting;
 
+use super::cgroups::Settings;
+use super::features::FEATURES;
+use super::owner;
 #[doc(hidden)]
 pub use crate::compat::support::*;
 
@@ -64,14 +67,24 @@ impl Unsupported {
             Self::Occupied(name) if name == "futexd" => {
                 "wait for it, or cover both programs with one `futexd sched`"
             }
-            Self::Occupied(_) => "stop it first",
+            Self::Occupied(_) => "stop it first, with `scxctl stop` or `systemctl stop scx`",
         }
+    }
+
+    /// Like [`advice`](Self::advice), but names the very command that stops a loaded scheduler, if the process
+    /// that has loaded it can be found.
+    pub fn specific_advice(&self) -> String {
+        match self {
+            Self::Occupied(name) => owner::how_to_stop(name),
+            _ => None,
+        }
+        .unwrap_or_else(|| self.advice().to_owned())
     }
 }
 
 impl fmt::Display for Unsupported {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}; {}", self.cause(), self.advice())
+        write!(f, "{}; {}", self.cause(), self.specific_advice())
     }
 }
 
@@ -85,8 +98,26 @@ pub fn check() -> Result<(), Unsupported> {
 /// Whether no cgroup has a CPU setting that the scheduler would stop enforcing. In a container that cannot be
 /// known, so the answer is no.
 pub fn breaks_no_cpu_limit() -> bool {
-    is_in_namespace("cgroup", INITIAL_CGROUP_NAMESPACE)
-        && cgroup::cpu_settings(Path::new(cgroup::ROOT)).is_empty()
+    is_in_namespace("cgroup", INITIAL_CGROUP_NAMESPACE) && unenforced_settings().is_empty()
+}
+
+/// The CPU settings of cgroups that the scheduler cannot enforce on this kernel.
+pub fn unenforced_settings() -> Vec<Setting> {
+    Settings::read().unenforced()
+}
+
+/// Says why [`unenforced_settings`] are not enforced, and what the user can do about it.
+pub fn why_unenforced() -> (&'static str, &'static str) {
+    if !FEATURES.reports_weights {
+        ("this kernel tells sched_ext nothing of cgroups", "boot a kernel with CONFIG_EXT_GROUP_SCHED=y")
+    } else if !FEATURES.reports_quotas {
+        (
+            "this kernel does not report quotas to sched_ext",
+            "boot Linux 6.17 or later, or use cpusets instead",
+        )
+    } else {
+        ("there are too many cgroups with the CPU controller", "enable that controller for at most 8,192")
+    }
 }
 
 /// Whether futexd may load the scheduler although the user did not ask for it by name: loading must be
@@ -122,6 +153,14 @@ pub fn check_privilege() -> Result<(), Unsupported> {
 /// Checks that no sched_ext scheduler is loaded.
 pub fn check_none_loaded() -> Result<(), Unsupported> {
     read("root/ops").map_or(Ok(()), |name| Err(Unsupported::Occupied(name)))
+}
+
+/// Waits for a few seconds at most while the kernel unloads a scheduler. A service manager starts the next one as
+/// soon as the process of the last has ended, which can be before that.
+pub(super) fn wait_while_unloading() {
+    for _ in (0..500).take_while(|_| read("state").is_some_and(|state| state == "disabling")) {
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
 }
 
 /// Whether some sched_ext scheduler has finished loading, and is in force.

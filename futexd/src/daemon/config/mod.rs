@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::Result;
 use futexd_rcl_core::placement;
 use futexd_toml::Document;
-use futexd_topology::{Mask, Topology};
+use futexd_topology::{Cpu, Mask, Topology};
 
 pub use rule::{Rule, Users};
 
@@ -38,6 +38,8 @@ pub struct Servers {
     pub per_user: usize,
     /// How long a server may idle before its core is taken back.
     pub idle: Duration,
+    /// The CPUs of the machine, which tell the pool's SMT siblings.
+    pub machine: Vec<Cpu>,
 }
 
 impl Servers {
@@ -54,7 +56,12 @@ impl Servers {
             }
             None => best.truncate(placement::default_servers(best.len())),
         }
-        Self { per_user: best.len() / 2, cpus: best, idle: Duration::from_secs(3) }
+        Self {
+            per_user: best.len() / 2,
+            cpus: best,
+            idle: Duration::from_secs(3),
+            machine: machine.cpus.clone(),
+        }
     }
 }
 
@@ -76,7 +83,7 @@ impl fmt::Display for Config {
         if self.rules.is_empty() {
             writeln!(f, "no rules, so no process is touched")?;
         }
-        let Servers { cpus, per_user, idle } = &self.servers;
+        let Servers { cpus, per_user, idle, .. } = &self.servers;
         let cpus: Mask = cpus.iter().copied().collect();
         writeln!(
             f,

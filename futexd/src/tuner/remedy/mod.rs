@@ -2,6 +2,7 @@
 //! [`Remedies::new`].
 
 mod delegate;
+mod direct;
 mod gather;
 mod lock_policy;
 mod waiting;
@@ -82,6 +83,15 @@ impl<'a> Situation<'a> {
         let usable = process.machine.within(&masks.max_by_key(Mask::count).unwrap_or_default());
         Self { process, sets, usable, contended_for }
     }
+
+    /// Whether `cpus` CPUs have room for the work of the sets that remains once the loss is gone. Both figures are
+    /// rough, so there is a margin of one CPU, and the loss counts double.
+    fn fits_on(&self, cpus: usize) -> bool {
+        let reading = self.process.reading;
+        let cpu_time = self.sets.iter().flatten().filter_map(|tid| Some(reading.threads.get(tid)?.cpu)).sum();
+        reading.progress.rate(cpu_time).min(self.usable.cpus.len() as f64)
+            <= cpus as f64 + 1.0 + 2.0 * reading.loss()
+    }
 }
 
 /// Something that may make a contended process faster, and that can be taken back at any time.
@@ -139,6 +149,7 @@ impl Remedies {
                 page.map(|page| Box::new(waiting::Waiting::new(page.clone(), true)) as _),
                 page.map(|page| Box::new(delegate::Delegate::new(page.clone())) as _),
                 Some(Box::new(wake::PlaceWakes::default())),
+                Some(Box::new(direct::Direct::default())),
             ],
         };
         Self(list.into_iter().flatten().collect())
@@ -156,7 +167,9 @@ impl Remedies {
             return Err("its threads may use only one CPU".to_owned());
         }
         let answers: Vec<_> = self.0.iter_mut().map(|remedy| remedy.offer(situation, resources)).collect();
-        let offers: Vec<Candidate> = answers.iter().flatten().flatten().copied().collect();
+        let mut offers: Vec<Candidate> = answers.iter().flatten().flatten().copied().collect();
+        // A scheduler that runs anyway is the least intrusive way to gather.
+        offers.sort_by_key(|offer| *offer != direct::DIRECT || !resources.wakes.is_attached());
         answers.into_iter().find(|answer| answer.is_err() && offers.is_empty()).unwrap_or(Ok(offers))
     }
 

@@ -3,14 +3,22 @@
 use futexd_migrate::Backend;
 use futexd_os::process::open_process;
 
+use super::direct::DIRECT;
 use super::{Candidate, Process, Remedy, Resources, Situation};
-use crate::wake::Demand;
+use crate::wake::{Demand, WakeBackend};
 
 const WAKE: Candidate = Candidate::new("wake", "waking threads on their waker's CPU");
 
 /// Attaching the scheduler is slow and affects the whole machine, so it waits until a process has been contended for
 /// this many seconds.
 const ATTACH_AFTER: f64 = 2.0;
+
+/// The back end that could place wakes now, if the process has been contended for long enough to try it.
+pub fn backend_to_try(situation: &Situation<'_>, wakes: &mut WakeBackend) -> Option<Backend> {
+    let is_due =
+        situation.contended_for >= ATTACH_AFTER || wakes.is_attached() || wakes.best() != Backend::Scx;
+    is_due.then(|| wakes.available()).flatten().filter(|backend| *backend != Backend::Scx || wakes.is_ready())
+}
 
 #[derive(Default)]
 pub struct PlaceWakes {
@@ -22,7 +30,7 @@ pub struct PlaceWakes {
 
 impl Remedy for PlaceWakes {
     fn has(&self, candidate: Candidate) -> bool {
-        candidate == WAKE
+        candidate == WAKE || candidate == DIRECT
     }
 
     fn offer(
@@ -30,13 +38,9 @@ impl Remedy for PlaceWakes {
         situation: &Situation<'_>,
         resources: &mut Resources<'_>,
     ) -> Result<Vec<Candidate>, String> {
-        let wakes = &mut *resources.wakes;
         let is_worth_trying = !self.has_failed
             && situation.process.reading.waits_often()
-            && (situation.contended_for >= ATTACH_AFTER
-                || wakes.is_attached()
-                || wakes.best() != Backend::Scx)
-            && wakes.available().is_some();
+            && backend_to_try(situation, resources.wakes).is_some();
         Ok(Vec::from_iter(is_worth_trying.then_some(WAKE)))
     }
 

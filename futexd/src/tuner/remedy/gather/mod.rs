@@ -93,13 +93,7 @@ impl Remedy for Gather {
         state.usable_cpus = usable.cpus.len();
         let split = |set: &Vec<u32>| process.groups.pipelines(set).unwrap_or_else(|| vec![set.clone()]);
         state.pipelines = sets.iter().flat_map(split).collect();
-        // A domain must have room for the work that remains once the loss is gone. Both figures are rough, so there
-        // is a margin of one CPU, and the loss counts double.
-        let reading = process.reading;
-        let busy =
-            reading.progress.rate(threads().filter_map(|tid| Some(reading.threads.get(tid)?.cpu)).sum());
-        let has_room =
-            |cpus: usize| busy.min(usable.cpus.len() as f64) <= cpus as f64 + 1.0 + 2.0 * reading.loss();
+        let (reading, has_room) = (process.reading, |cpus: usize| situation.fits_on(cpus));
         let largest_set = sets.iter().map(Vec::len).max().unwrap_or(0);
         let mut offers = Vec::new();
         for (cpus, level) in domain_sizes(usable).into_iter().filter(|(cpus, _)| has_room(cpus * sets.len()))
@@ -194,7 +188,7 @@ impl Remedy for Gather {
 
 /// The CPU that the busiest of `tids` last ran on. The kernel keeps a busy thread away from other busy ones, and that
 /// CPU's cache is warm.
-fn current_cpu(process: &Process<'_>, tids: &[u32]) -> Option<u32> {
+pub fn current_cpu(process: &Process<'_>, tids: &[u32]) -> Option<u32> {
     let cpu_time = |tid: &&u32| process.reading.threads.get(tid).map_or(0.0, |activity| activity.cpu);
     let busiest = tids.iter().max_by(|a, b| cpu_time(a).total_cmp(&cpu_time(b)))?;
     Some(Stat::from_file(format!("/proc/{}/task/{busiest}/stat", process.pid)).ok()?.processor? as u32)
