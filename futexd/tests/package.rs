@@ -43,6 +43,8 @@ fn the_package_is_complete_and_works_without_the_checkout_or_a_compiler() {
         let output = installed(&format!("run {options} -- futexd-workload single-counter --operations 9999"));
         assert!(output.starts_with("result ok"), "{options}");
     }
+    let help = text(&succeeds(Command::new(root.join("usr/bin/scx_futexd")).arg("--help")).stdout);
+    assert!(help.contains("futexd sched"), "{help}");
     assert!(installed("daemon --check --config etc/futexd/rules.toml").starts_with("no rules"));
 
     let script = "cc -Wall -Wextra -Werror share/doc/futexd/examples/bank.c $(pkg-config --cflags --libs futexd-rcl) -pthread && timeout 60 ./a.out";

@@ -143,7 +143,7 @@ struct {
 	struct cgroup_state *value;
 } cgroups SEC(".maps");
 
-/* Each CPU has a timer that wakes it from idle. */
+/* Each CPU has a timer that stands in for a tick that has stopped. */
 struct cpu_timer { struct bpf_timer timer; };
 struct {
 	int (*type)[2];		/* BPF_MAP_TYPE_ARRAY */

@@ -146,6 +146,11 @@ impl Topology {
     }
 }
 
+/// The CPUs that `nohz_full=` names, whose scheduler tick may stop while they run a task.
+pub fn tickless_cpus() -> Mask {
+    sysfs::cpu_list(Path::new("/sys/devices/system/cpu/nohz_full")).into_iter().flatten().collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -69,7 +69,7 @@ fn number(path: &Path) -> Option<u32> {
 }
 
 /// Reads a list such as `0-3,8`.
-fn cpu_list(path: &Path) -> Option<Vec<u32>> {
+pub fn cpu_list(path: &Path) -> Option<Vec<u32>> {
     let mut cpus: Vec<u32> = Vec::new();
     for range in fs::read_to_string(path).ok()?.trim().split(',') {
         let (first, last) = range.split_once('-').unwrap_or((range, range));

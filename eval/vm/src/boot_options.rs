@@ -48,3 +48,18 @@ impl BootOptions {
         Ok(Self { kernel_args: args.to_owned(), ..self })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn arguments_that_would_lose_the_command_are_refused() {
+        let error =
+            |args: &str| BootOptions::default().kernel_args(args).err().map(|error| error.to_string());
+        assert_eq!(error("nohz_full=1 dyndbg=\"file a.c +p\" initcall_debug"), None);
+        for (args, words) in [("quiet init=/bin/sh", "`init`"), ("a -- b", "`--`"), ("a=\"b", "open quote")] {
+            assert!(error(args).unwrap().contains(words), "{args}");
+        }
+    }
+}

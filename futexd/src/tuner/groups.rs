@@ -16,6 +16,9 @@ const MIN_LOCK_RATE: f64 = 2_000.0;
 /// A thread that takes this many pthread locks per second of CPU time is often sampled in their atomic operations, even
 /// if no other thread wants them.
 const STALLING_LOCK_RATE: f64 = 1e6;
+/// A survey may take a thread that has just started up for a busy one. So its stalls count only while the thread keeps
+/// this share of the busiest member's CPU time.
+const MIN_CPU_SHARE: f64 = 0.25;
 /// The threads of a large pool share the sleeps out. So in a process with twice that many sleeps, a thread also
 /// interacts if it has this share of a typical sleeper's, and at least this many in the reading.
 const MIN_SLEEP_SHARE: f64 = 0.45;
@@ -56,9 +59,10 @@ impl Member {
         self.sleeps_often || self.has_stalled && !locks_explain_stalls
     }
 
-    /// Whether it has stalled or taken any pthread lock. Otherwise its sleeps may be only those of a timer.
-    fn uses_locks(&self) -> bool {
-        self.has_stalled || self.acquisitions > 0.0
+    /// Whether it has taken any pthread lock, or has stalled and used a good part of `busiest` seconds of CPU time.
+    /// Otherwise its sleeps may be only those of a timer.
+    fn uses_locks(&self, busiest: f64) -> bool {
+        self.acquisitions > 0.0 || self.has_stalled && self.cpu >= MIN_CPU_SHARE * busiest
     }
 }
 
@@ -120,8 +124,9 @@ impl ThreadGroups {
         let sleepers =
             self.members.iter().filter(|(tid, member)| member.has_other_waits() && !linked.contains(tid));
         let sleepers: Vec<u32> = sleepers.map(|(tid, _)| *tid).collect();
+        let busiest = self.members.values().map(|member| member.cpu).fold(0.0, f64::max);
         match sets.iter_mut().max_by_key(|set| set.len()) {
-            Some(_) if matches!(sleepers[..], [only] if !self.members[&only].uses_locks()) => {}
+            Some(_) if matches!(sleepers[..], [only] if !self.members[&only].uses_locks(busiest)) => {}
             Some(largest) => largest.extend(sleepers),
             None if sleepers.len() > 1 => sets.push(sleepers),
             None => {}

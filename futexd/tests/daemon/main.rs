@@ -35,6 +35,7 @@ const GUESTS: &[Guest] = &[
             ],
             slow: &[
                 "rules::a_bad_file_leaves_the_old_rules_in_force",
+                "rules::auto_has_an_attached_scheduler_gather_the_threads",
                 "cores::a_core_is_taken_back_from_a_process_that_idles_or_exits",
                 "clients::bad_clients_are_refused_and_hold_nobody_up",
                 "cooperation::run_and_sched_share_the_scheduler",

@@ -18,6 +18,7 @@ crate::tests![
     a_reused_pid_is_another_process,
     a_bad_file_leaves_the_old_rules_in_force,
     auto_tries_only_what_is_contended,
+    auto_has_an_attached_scheduler_gather_the_threads,
     mutexee_is_applied_and_undone_by_set_by_a_stop_and_after_a_kill,
 ];
 
@@ -138,6 +139,28 @@ fn auto_tries_only_what_is_contended() {
     daemon.stop();
     assert_eq!(judged.narrowed(), [""; 0]);
     judged.finish();
+}
+
+fn auto_has_an_attached_scheduler_gather_the_threads() {
+    use libbpf_rs::{MapCore, MapFlags, MapHandle};
+
+    let (daemon, program) =
+        (Daemon::start(&by_name("absent=migrate named=auto")), Program::taking_turns("named"));
+    let maps = libbpf_rs::query::MapInfoIter::default().filter(|map| map.name == "directions");
+    let directions = MapHandle::from_map_id(maps.map(|map| map.id).max().unwrap()).unwrap();
+    let is_directed = |tid: &u32| {
+        let thread = futexd_os::process::open_thread(program.pid(), *tid).unwrap();
+        let key = std::os::fd::AsRawFd::as_raw_fd(&thread).to_ne_bytes();
+        directions.lookup(&key, MapFlags::ANY).unwrap().map(|cpu| cpu != [0; 8])
+    };
+    // A thread keeps its entry after a trial, so a short trial is not missed.
+    wait_until("the tuner has named two threads", || {
+        threads(program.pid()).iter().filter_map(is_directed).count() >= 2
+    });
+    set(program.pid(), "none");
+    assert!(!threads(program.pid()).iter().filter_map(is_directed).any(|is_directed| is_directed));
+    program.finish();
+    daemon.stop();
 }
 
 /// Returns whether a program used MUTEXEE during a period in which its threads had to wait for their lock.

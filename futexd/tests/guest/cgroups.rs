@@ -72,7 +72,7 @@ fn weights_set_the_shares_whatever_the_number_of_threads() {
 }
 
 fn nested_weights_and_later_changes_count() {
-    let (top, other) = (Cgroup::new("top", "cpu.weight", "200"), Cgroup::new("other", "cpu.weight", "200"));
+    let (top, other) = (Cgroup::new("top", "cpu.weight", "200"), Cgroup::new("beside", "cpu.weight", "200"));
     let [small, large] = [("top/small", "100"), ("top/large", "200")]
         .map(|(name, weight)| Cgroup::new(name, "cpu.weight", weight));
     let sched = Sched::start("");

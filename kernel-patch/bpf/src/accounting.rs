@@ -8,7 +8,7 @@ use futexd_policy::state::QueueId;
 use futexd_policy::task::Task as TaskState;
 
 use crate::kernel::{self, Task};
-use crate::{STATE, balance, cgroup, count, gather};
+use crate::{STATE, balance, cgroup, count, gather, throttle};
 
 /// Records that `task` starts running.
 #[inline(always)]
@@ -37,6 +37,7 @@ pub fn begin_turn(state: &TaskState, cpu: u32, now: u64) {
     STATE.cpu(cpu).busy_since.set(now);
     state.charged_to.set(now);
     state.turn.begin();
+    throttle::begin_turn(state, cpu);
 }
 
 /// Records that `task` stops running. It is going to sleep unless it is `runnable`.

@@ -126,7 +126,7 @@ extern "C" fn on_cgroup_set_idle(group: Cgroup, is_idle: u32) {
 
 #[unsafe(no_mangle)]
 extern "C" fn on_timer(cpu: u32) {
-    kernel::wake_cpu(cpu);
+    throttle::timer_fired(cpu);
 }
 
 #[unsafe(no_mangle)]

@@ -58,6 +58,20 @@ pub fn start_timer(cpu: u32, now: u64) {
     }
 }
 
+/// Makes sure that the slice of a task with a quota ends. A CPU with `nohz_full` may have no tick to end it.
+#[inline(always)]
+pub fn begin_turn(state: &TaskState, cpu: u32) {
+    if state.account.throttled_until.is_set() && STATE.cpu(cpu).place.is_tickless.is_set() {
+        kernel::start_timer(cpu, SLICE);
+    }
+}
+
+/// Makes `cpu` look for its next task, if no tick is going to.
+#[inline(always)]
+pub fn timer_fired(cpu: u32) {
+    if STATE.cpu(cpu).place.is_tickless.is_set() { kernel::preempt(cpu) } else { kernel::wake_cpu(cpu) }
+}
+
 /// The release time of the first task in `queue`, or zero if it is empty.
 #[inline(never)]
 fn first_release(queue: QueueId) -> u64 {

@@ -234,6 +234,8 @@ pub struct Place {
     /// Set while the CPU is reserved for an RCL server. If a change is seen late, a task runs on the CPU for
     /// one more slice.
     pub is_reserved: Word,
+    /// Set if the CPU has `nohz_full`, so that a task may run there without a tick.
+    pub is_tickless: Word,
     /// The number of valid entries in `neighbours`; zero if the CPU is offline.
     pub count: Word,
     /// The online CPUs, nearest first. The first entry is this CPU itself.

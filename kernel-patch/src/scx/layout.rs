@@ -17,10 +17,12 @@ pub fn write(state: &State, topology: &Topology) -> Result<()> {
     state.config.domains.set(llcs.len() as u64);
     state.config.smt.set(topology.has_smt().into());
 
+    let tickless = futexd_topology::tickless_cpus();
     // An offline CPU needs a valid domain too: a sleeping task may still name it as its last CPU.
     for id in 0..topology.cpu_ids {
         state.cpu(id).place.domain.set(0);
         state.cpu(id).place.count.set(0);
+        state.cpu(id).place.is_tickless.set(tickless.has(id).into());
         state.cpu(id).busy_since.set(0);
         state.cpu(id).next_since.set(0);
         state.cpu(id).next_release.set(0);
