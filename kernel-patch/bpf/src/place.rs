@@ -31,7 +31,7 @@ pub fn select_cpu(task: Task, prev_cpu: u32) -> u32 {
     }
     // With every CPU busy, no parallelism is lost behind the waker. The first CPU to go idle may steal the task.
     let this_cpu = kernel::this_cpu();
-    if wake::follows_waker(state) && task.allowed().has(this_cpu) && gather::is_available(this_cpu) {
+    if state.follows_waker.is_set() && task.allowed().has(this_cpu) && gather::is_available(this_cpu) {
         queue::hold(task, state, this_cpu, now, now);
         state.held_on.set(0);
         return this_cpu;

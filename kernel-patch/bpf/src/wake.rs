@@ -31,6 +31,7 @@ pub enum Outcome {
 /// map, so it checks the second step once, and not once for each path through the first.
 #[inline(always)]
 pub fn handle(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome {
+    state.follows_waker.set(0);
     if target::in_tree(state) && record(task, state, now) {
         place(task, state, prev_cpu, now)
     } else {
@@ -123,13 +124,9 @@ fn place(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome {
         Placement::Nearby(_) if STATE.shared_queue(prev_cpu) != STATE.shared_queue(hot) => hot,
         Placement::Nearby(_) | Placement::Default(_) => prev_cpu,
     };
+    let is_brief = matches!(placement, Placement::Nearby(_));
+    state.follows_waker.set((is_brief && state.member.cluster().is_some()).into());
     Outcome::Near(near)
-}
-
-/// Whether the task, whose wake has been [handled](handle), belongs with the thread that has woken it.
-#[inline(always)]
-pub fn follows_waker(state: &TaskState) -> bool {
-    state.member.cluster().is_some() && (has_cause(state, Cause::Futex) || has_cause(state, Cause::Data))
 }
 
 /// Records what a futex wake says about a lock. The waker has released it, so its hold and its slice

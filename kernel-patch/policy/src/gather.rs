@@ -29,7 +29,7 @@ const WINDOW_LIMIT: u64 = 250 * MS;
 /// is above 100 because that work includes cache misses on the guarded data, which gathering saves.
 const MAX_USEFUL_PERCENT: u64 = 125;
 /// A lease is a renewal if it starts within this time of the end of the previous one.
-const RENEWAL_LIMIT: u64 = 80 * MS;
+const RENEWAL_LIMIT: u64 = 250 * MS;
 /// A thread that spins only briefly before it sleeps does little harm on one CPU. So during a lease, a sample
 /// in a spin loop counts only if the thread has been running for this long.
 const LONG_RUN: u64 = MS;

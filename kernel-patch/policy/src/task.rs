@@ -40,6 +40,8 @@ pub struct Task {
     pub wake_cause: Word,
     /// The [`Key`] of that wake's history; zero for none.
     pub wake_key: Word,
+    /// Set if the task should queue behind its latest waker, unless a CPU is idle.
+    pub follows_waker: Word,
     /// Set if the task was gathered when it was last placed.
     pub is_gathered: Word,
     /// The task's weight and quota in its cgroup.

@@ -7,6 +7,10 @@ use crate::Word;
 
 /// A window lasts for this many ticks. One that has lasted four times as long is discarded.
 const WINDOW_TICKS: u64 = 3;
+/// This many windows in a row must show turns. One alone may have caught a thread that was preempted.
+const WINDOWS_TO_AGREE: u64 = 2;
+/// A window with fewer wakes than this shows nothing.
+const MIN_WAKES: u64 = 8;
 /// Threads that would keep one CPU busy for less than this share of the time are not gathered. They would
 /// gain little, and would wait longer to run.
 pub(crate) const MIN_DEMAND_PERCENT: u64 = 70;
@@ -23,6 +27,8 @@ pub struct Turns {
     start: Word,
     cpu_time: Word,
     wakes: Word,
+    /// The number of windows in a row that have shown turns. A lease does not interrupt the count.
+    streak: Word,
 }
 
 impl Turns {
@@ -38,7 +44,7 @@ impl Turns {
         self.cpu_time.add(time);
     }
 
-    /// Ends the window if it is complete, and returns whether it has shown the threads taking turns. `tick`
+    /// Ends the window if it is complete, and returns whether the threads are taking turns. `tick`
     /// is the period of the scheduler tick, and `wake_cost` is the CPU time that a wake on another CPU takes.
     #[inline(always)]
     pub fn evaluate(&self, tick: u64, wake_cost: u64, now: u64) -> bool {
@@ -46,12 +52,16 @@ impl Turns {
         if elapsed + tick / 2 < WINDOW_TICKS * tick {
             return false;
         }
-        let (cpu_time, lost) = (self.cpu_time.get(), self.wakes.get() * wake_cost);
+        let (cpu_time, wakes) = (self.cpu_time.get(), self.wakes.get());
+        let lost = wakes * wake_cost;
         self.restart(now);
-        elapsed < 4 * WINDOW_TICKS * tick
+        let shows_turns = elapsed < 4 * WINDOW_TICKS * tick
+            && wakes >= MIN_WAKES
             && lost * 100 >= cpu_time * MIN_WAKE_PERCENT
             && (cpu_time + lost / 2) * 100 >= elapsed * MIN_DEMAND_PERCENT
-            && cpu_time - lost.min(cpu_time * MAX_WAKE_PERCENT / 100) <= elapsed
+            && cpu_time - lost.min(cpu_time * MAX_WAKE_PERCENT / 100) <= elapsed;
+        self.streak.set(if shows_turns { self.streak.get() + 1 } else { 0 });
+        self.streak.get() >= WINDOWS_TO_AGREE
     }
 
     /// Discards the window, and starts the next at `time`.
@@ -70,10 +80,14 @@ mod tests {
 
     fn take_turns(cpu_percent: u64, wakes: u64) -> bool {
         let turns = Turns::default();
-        (0..wakes).for_each(|_| turns.observe_wake());
-        turns.observe_runtime(12 * MS * cpu_percent / 100);
-        assert!(!turns.evaluate(4 * MS, 10 * US, 8 * MS));
-        turns.evaluate(4 * MS, 10 * US, 12 * MS)
+        let window = |end| {
+            (0..wakes).for_each(|_| turns.observe_wake());
+            turns.observe_runtime(12 * MS * cpu_percent / 100);
+            assert!(!turns.evaluate(4 * MS, 10 * US, end - 4 * MS));
+            turns.evaluate(4 * MS, 10 * US, end)
+        };
+        assert!(!window(12 * MS));
+        window(24 * MS)
     }
 
     #[test]
