@@ -110,6 +110,12 @@ fn place(task: Task, state: &TaskState, prev_cpu: u32, now: u64) -> Outcome {
         Placement::Next => {
             STATE.cpu(hot).next_since.set(now);
             queue::run_next(task, state, hot, now);
+            if let Some(futex) = wake.futex
+                && futex.is_lock.is_set()
+                && futex.handoff.breaks_convoy()
+            {
+                kernel::preempt(hot);
+            }
             return Outcome::Queued(hot);
         }
         Placement::LockHot { until } => {

@@ -18,6 +18,10 @@ const MAX_SAMPLE: u64 = 8;
 /// A wakee that runs for longer than this has data of its own in the cache of its last CPU.
 const LONG_WAKEE_RUNTIME: u64 = MS;
 
+/// Of each so many hand-offs of a lock, the last few preempt the waker; see [`Handoff::breaks_convoy`].
+const CONVOY_PERIOD: u64 = 48;
+const CONVOY_PREEMPTIONS: u64 = 4;
+
 /// The running mean of how long an idle CPU takes to start a task that was woken on it.
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -51,6 +55,8 @@ pub struct Handoff {
     waker_runtime: Word,
     /// How long the wakee runs before it sleeps again.
     wakee_runtime: Word,
+    /// The number of hand-offs so far, if the futex is a lock.
+    count: Word,
 }
 
 impl Handoff {
@@ -84,6 +90,16 @@ impl Handoff {
     #[inline(always)]
     pub fn wakee_sleeps_soon(&self) -> bool {
         self.wakee_runtime.get() < LONG_WAKEE_RUNTIME
+    }
+
+    /// Counts a hand-off of a lock, and returns whether the wakee should preempt its waker.
+    ///
+    /// If a lock passes straight to a sleeping waiter, the waker blocks as soon as it wants the lock again. That
+    /// looks like a hand-off, but it is a convoy (Blasgen et al., 1979), and it lasts for as long as each wakee
+    /// waits for its waker to block. A few preemptions in a row empty the lock's queue.
+    #[inline(always)]
+    pub fn breaks_convoy(&self) -> bool {
+        self.count.add(1) % CONVOY_PERIOD >= CONVOY_PERIOD - CONVOY_PREEMPTIONS
     }
 
     pub(crate) fn reset(&self) {
@@ -125,6 +141,14 @@ mod tests {
         assert_eq!(handoff.waker_blocks_soon(BUDGET), Some(false));
         (0..8).for_each(|_| handoff.observe_waker_runtime(2 * US, BUDGET));
         assert_eq!(handoff.waker_blocks_soon(BUDGET), Some(true));
+    }
+
+    #[test]
+    fn a_lock_that_is_always_handed_off_preempts_seldom_but_several_times_in_a_row() {
+        let handoff = Handoff::default();
+        let preempts: Vec<bool> = (0..1000).map(|_| handoff.breaks_convoy()).collect();
+        assert!(preempts.iter().filter(|preempts| **preempts).count() < 100);
+        assert!(preempts.windows(4).any(|run| run == [true; 4]));
     }
 
     #[test]
