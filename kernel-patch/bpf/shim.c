@@ -25,6 +25,7 @@ struct cgroup_subsys_state { struct cgroup *cgroup; struct cgroup_subsys_state *
 struct cgroup { struct cgroup_subsys_state self; struct kernfs_node *kn; };
 struct css_set { struct cgroup *dfl_cgrp; };
 struct sched_ext_entity { u32 weight; u64 slice; u64 dsq_vtime; };
+struct sched_entity { u64 sum_exec_runtime; };
 struct thread_info { u32 cpu; };
 struct task_struct {
 	struct thread_info thread_info;
@@ -34,6 +35,7 @@ struct task_struct {
 	struct task_struct *real_parent;
 	struct task_struct *group_leader;
 	struct css_set *cgroups;
+	struct sched_entity se;
 	struct sched_ext_entity scx;
 };
 struct pt_regs { unsigned long bx, cx, dx, si, di, orig_ax, ip; u16 cs; };
@@ -174,6 +176,7 @@ SHIM u32 fx_task_cpu(task *p) { return p->thread_info.cpu; }
 SHIM u32 fx_task_cpu_count(task *p) { return p->nr_cpus_allowed; }
 SHIM mask *fx_task_cpus(task *p) { return p->cpus_ptr; }
 SHIM u32 fx_task_weight(task *p) { return p->scx.weight; }
+SHIM u64 fx_task_cpu_time(task *p) { return p->se.sum_exec_runtime; }
 SHIM u64 fx_task_slice(task *p) { return p->scx.slice; }
 SHIM u64 fx_task_vtime(task *p) { return p->scx.dsq_vtime; }
 SHIM task *fx_task_parent(task *p) { return p->real_parent; }

@@ -70,7 +70,8 @@ fn run_borrows_a_core_and_outranks_the_rules() {
 
 fn a_lent_core_is_taken_back_while_it_idles() {
     let daemon = Daemon::start("servers = { cpus = 1, idle = 2 }");
-    let run = Program::start(futexd("run --policy rcl --").arg(named("command", ledger())));
+    let run =
+        Program::start(futexd("run --policy rcl --stats /dev/shm/stats --").arg(named("command", ledger())));
     let command = child_of(run.pid());
     let has_core = || narrowed(command) == ["1"] && status()["reserved"] == json!([1]);
     let pause_or_resume = || succeeds(Command::new("kill").args(["-USR1", &command.to_string()]));

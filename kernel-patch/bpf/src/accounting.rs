@@ -71,7 +71,7 @@ pub fn stopping(task: Task, runnable: bool) {
 pub fn charge(task: Task, state: &TaskState, now: u64) {
     let ran = state.charged_to.age(now);
     state.charged_to.set(now);
-    cgroup::charge(task, state, ran, now);
+    cgroup::charge(task, state, now);
     state.vtime.add(fair::cost(ran * WEIGHT_SCALE, cgroup::scaled_weight(task, state)));
     state.record_runtime(ran);
     gather::charge(state, ran, now);

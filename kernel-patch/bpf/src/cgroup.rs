@@ -35,13 +35,14 @@ pub fn scaled_weight(task: Task, state: &TaskState) -> u64 {
     if state.account.weight.is_set() { state.account.weight.get() } else { task.weight() * WEIGHT_SCALE }
 }
 
-/// Charges a run of length `ran` to the cgroups of `task`.
+/// Charges the CPU time of `task` since the last call to its cgroups.
 #[inline(always)]
-pub fn charge(task: Task, state: &TaskState, ran: u64, now: u64) {
+pub fn charge(task: Task, state: &TaskState, now: u64) {
     let account = &state.account;
     if account.id() == 0 {
         return;
     }
+    let ran = account.take_cpu_time(task.cpu_time());
     let runnable = account.record_run(ran, now);
     if runnable != 0 {
         account.weight.set(task.weight() * WEIGHT_SCALE);

@@ -5,6 +5,7 @@ use futexd_policy::cgroup::WEIGHT_SCALE;
 use futexd_policy::fair::{self, Candidate};
 use futexd_policy::slice::SLICE;
 use futexd_policy::state::{Queue, QueueId};
+use futexd_policy::task::Task as TaskState;
 
 use crate::kernel::{self, Task};
 use crate::{STATE, accounting, cgroup, gather, idle, queue, reserve, throttle};
@@ -30,9 +31,7 @@ pub fn dispatch(cpu: u32, prev: Option<Task>) {
     }
     let running = running.filter(
         #[inline(always)]
-        |(task, state)| {
-            cgroup::throttled_until(state, now) <= now && !gather::belongs_elsewhere(*task, state, now)
-        },
+        |(task, state)| may_continue(*task, state, cpu, now),
     );
 
     let is_unreserved = !STATE.is_reserved(cpu);
@@ -64,6 +63,14 @@ pub fn dispatch(cpu: u32, prev: Option<Task>) {
             }
         }
     }
+}
+
+/// Whether `task` may go on running on `cpu` if no other task wants that CPU.
+#[inline(always)]
+fn may_continue(task: Task, state: &TaskState, cpu: u32, now: u64) -> bool {
+    cgroup::throttled_until(state, now) <= now
+        && !gather::belongs_elsewhere(task, state, now)
+        && (task.allowed_count() == 1 || reserve::avoid(task, cpu) == cpu)
 }
 
 /// A running task whose slice has expired, and which competes with the queued tasks for the next slice.
@@ -132,13 +139,13 @@ struct Best {
 /// Compares the head of `queue` with the running task, if that task belongs to `queue`.
 #[inline(always)]
 fn best(queue: QueueId, expired: Option<ExpiredTask>) -> Option<Best> {
-    let head = kernel::with_head(queue, Task::queued_vtime);
+    let head = kernel::head_vtime(queue);
     let running = expired
         .filter(|expired| expired.queue == queue)
         .map(|expired| expired.vtime)
-        .filter(|vtime| head.is_none_or(|head| fair::before(*vtime, head)));
-    let candidate = Candidate { clock: &STATE.queue(queue).clock, vtime: running.or(head)? };
-    Some(Best { candidate, is_running: running.is_some() })
+        .filter(|vtime| head == 0 || fair::before(*vtime, head));
+    let candidate = Candidate { clock: &STATE.queue(queue).clock, vtime: running.unwrap_or(head) };
+    (running.is_some() || head != 0).then_some(Best { candidate, is_running: running.is_some() })
 }
 
 /// Steals a task from other CPUs' queues, nearest first, before `cpu` goes idle.

@@ -88,6 +88,7 @@ unsafe extern "C" {
     safe fn fx_task_cpu_count(task: Task) -> u32;
     safe fn fx_task_cpus(task: Task) -> Mask;
     safe fn fx_task_weight(task: Task) -> u32;
+    safe fn fx_task_cpu_time(task: Task) -> u64;
     safe fn fx_task_slice(task: Task) -> u64;
     safe fn fx_task_set_slice(task: Task, slice: u64);
     safe fn fx_task_vtime(task: Task) -> u64;
@@ -176,17 +177,17 @@ impl Task {
         fx_task_weight(self).into()
     }
 
+    /// The task's CPU time as the kernel counts it, which leaves out time that interrupts or a hypervisor took.
+    pub fn cpu_time(self) -> u64 {
+        fx_task_cpu_time(self)
+    }
+
     pub fn slice(self) -> u64 {
         fx_task_slice(self)
     }
 
     pub fn set_slice(self, slice: u64) {
         fx_task_set_slice(self, slice);
-    }
-
-    /// The virtual time that the task was queued with.
-    pub fn queued_vtime(self) -> u64 {
-        fx_task_vtime(self)
     }
 
     pub fn parent(self) -> Option<Self> {
@@ -337,6 +338,13 @@ pub fn with_head<T>(queue: QueueId, visit: impl FnOnce(Task) -> T) -> Option<T> 
     let result = fx_iter_next(&mut iter).map(visit);
     fx_iter_destroy(&mut iter);
     result
+}
+
+/// The virtual time of the first task in `queue`, with its lowest bit set, or zero if the queue is empty. It is
+/// no `Option`, because the verifier objects when LLVM computes with the undefined payload of a `None`.
+#[inline(never)]
+pub fn head_vtime(queue: QueueId) -> u64 {
+    with_head(queue, |task| fx_task_vtime(task) | 1).unwrap_or(0)
 }
 
 /// Reads a word of the current task's memory, without faulting it in.

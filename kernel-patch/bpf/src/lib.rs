@@ -99,7 +99,7 @@ extern "C" fn on_cgroup_exit(group: Cgroup) {
 #[unsafe(no_mangle)]
 extern "C" fn on_cgroup_move(task: Task, to: Cgroup) {
     if let Some(state) = task.state() {
-        state.account.move_to(cgroup::id_below_root(Some(to)));
+        state.account.move_to(cgroup::id_below_root(Some(to)), task.cpu_time());
     }
 }
 

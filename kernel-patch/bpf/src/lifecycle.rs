@@ -32,7 +32,7 @@ pub fn init() -> i32 {
 pub fn init_task(task: Task, fork: bool, group: Option<Cgroup>) {
     let Some(state) = task.create_state() else { return };
     target::inherit(task, state, fork);
-    state.account.move_to(cgroup::id_below_root(group));
+    state.account.move_to(cgroup::id_below_root(group), task.cpu_time());
     let queue = STATE.shared_queue(task.cpu());
     state.queue.set(queue.0);
     state.vtime.set(STATE.queue(queue).clock.time());

@@ -44,8 +44,8 @@ pub fn release(cpu: u32, now: u64) -> bool {
         return false;
     }
     let queue = QueueId::of_throttled(cpu);
-    let is_released = (1..=now).contains(&first_release(queue)) && kernel::take_from(queue);
-    STATE.cpu(cpu).next_release.set(first_release(queue));
+    let is_released = (1..=now).contains(&kernel::head_vtime(queue)) && kernel::take_from(queue);
+    STATE.cpu(cpu).next_release.set(kernel::head_vtime(queue));
     is_released
 }
 
@@ -70,10 +70,4 @@ pub fn begin_turn(state: &TaskState, cpu: u32) {
 #[inline(always)]
 pub fn timer_fired(cpu: u32) {
     if STATE.cpu(cpu).place.is_tickless.is_set() { kernel::preempt(cpu) } else { kernel::wake_cpu(cpu) }
-}
-
-/// The release time of the first task in `queue`, or zero if it is empty.
-#[inline(never)]
-fn first_release(queue: QueueId) -> u64 {
-    kernel::with_head(queue, Task::queued_vtime).unwrap_or(0)
 }

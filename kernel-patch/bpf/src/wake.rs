@@ -81,7 +81,11 @@ fn record(task: Task, state: &TaskState, now: u64) -> bool {
         }
         record_release(waker, state, &registers, this_cpu);
     }
-    if STATE.mode(group) == Mode::Adaptive && target::in_tree(waker) && waker.group.get() == group {
+    if STATE.mode(group) == Mode::Adaptive
+        && target::in_tree(waker)
+        && waker.group.get() == group
+        && target::in_cgroup(current)
+    {
         gather::record_wake(waker, task, state, budget, now);
     }
     true

@@ -99,6 +99,8 @@ pub struct Account {
     unreported: Word,
     /// The CPU time that the task has paid for, and not used yet.
     prepaid: Word,
+    /// The task's total CPU time when it was last charged.
+    cpu_time: Word,
     /// The length of the task's latest run.
     last_run: Word,
 }
@@ -110,9 +112,18 @@ impl Account {
         self.id.get()
     }
 
-    /// Moves the task to the cgroup `id`.
+    /// Returns how much the task's CPU time, which is now `total`, has grown since the last call or move.
     #[inline(always)]
-    pub fn move_to(&self, id: u64) {
+    pub fn take_cpu_time(&self, total: u64) -> u64 {
+        let ran = self.cpu_time.age(total);
+        self.cpu_time.set(total);
+        ran
+    }
+
+    /// Moves the task, which has used `cpu_time` so far, to the cgroup `id`.
+    #[inline(always)]
+    pub fn move_to(&self, id: u64, cpu_time: u64) {
+        self.cpu_time.set(cpu_time);
         self.id.set(id);
         self.throttled_until.set((id != 0).into());
         self.weight.set(0);

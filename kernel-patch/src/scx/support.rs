@@ -95,10 +95,11 @@ pub fn check() -> Result<(), Unsupported> {
     check_kernel().and_then(|()| check_privilege()).and_then(|()| check_none_loaded())
 }
 
-/// Whether no cgroup has a CPU setting that the scheduler would stop enforcing. In a container that cannot be
-/// known, so the answer is no.
+/// Whether no cgroup has a CPU setting that the scheduler would stop enforcing. A container does not show every
+/// cgroup, so there the kernel must report all settings.
 pub fn breaks_no_cpu_limit() -> bool {
-    is_in_namespace("cgroup", INITIAL_CGROUP_NAMESPACE) && unenforced_settings().is_empty()
+    (is_in_namespace("cgroup", INITIAL_CGROUP_NAMESPACE) || FEATURES.reports_quotas && FEATURES.reports_idle)
+        && unenforced_settings().is_empty()
 }
 
 /// The CPU settings of cgroups that the scheduler cannot enforce on this kernel.
