@@ -14,7 +14,7 @@ use crate::wake::WakeBackend;
 
 /// Run the futex-aware scheduler until interrupted
 ///
-/// It schedules every normal task on the machine. The futex wakes of all processes are handled,
+/// It schedules every normal task on the machine. The wakes of all processes are handled,
 /// unless --pid or --cgroup picks some. The counters go to standard output. Beside a daemon, it uses
 /// the daemon's scheduler.
 #[derive(Debug, clap::Args)]

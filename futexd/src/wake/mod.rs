@@ -148,9 +148,12 @@ impl WakeBackend {
         }
     }
 
-    /// Starts to load the scheduler if need be, and returns whether that has ended, in success or in failure.
+    /// Whether the scheduler can be asked for now. If it is loaded in the background, this starts that loading, and is
+    /// false until it has ended in success or in failure.
     pub fn is_ready(&mut self) -> bool {
-        self.load();
+        if self.own().is_some_and(|own| own.loads_in_background) {
+            self.load();
+        }
         !self.is_loading()
     }
 

@@ -226,8 +226,10 @@ impl OwnScheduler {
             "the scheduler would lift cgroups' CPU limits, which only root can allow"
                 .clone_into(&mut self.why_detached);
         }
-        if std::mem::replace(&mut self.reserved_in_kernel, self.reserved.0) != self.reserved.0 {
-            self.loaded.iter().for_each(|scheduler| scheduler.reserve(&self.reserved.0));
+        if let Some(scheduler) = &self.loaded
+            && std::mem::replace(&mut self.reserved_in_kernel, self.reserved.0) != self.reserved.0
+        {
+            scheduler.reserve(&self.reserved.0);
         }
         self.set_attached(is_wanted && !self.is_turned_off, now);
         self.needed_at.is_some()

@@ -95,7 +95,7 @@ impl Handoff {
     /// Counts a hand-off of a lock, and returns whether the wakee should preempt its waker.
     ///
     /// If a lock passes straight to a sleeping waiter, the waker blocks as soon as it wants the lock again. That
-    /// looks like a hand-off, but it is a convoy (Blasgen et al., 1979), and it lasts for as long as each wakee
+    /// looks like a hand-off, but it is a convoy, and it lasts for as long as each wakee
     /// waits for its waker to block. A few preemptions in a row empty the lock's queue.
     #[inline(always)]
     pub fn breaks_convoy(&self) -> bool {
