@@ -26,7 +26,10 @@ fn only_a_contended_lock_is_delegated() {
 }
 
 fn false_serialisation_moves_a_lock() {
-    assert!(number(&run("--all-locks --servers 2", "unrelated_locks").1, "/rcl/locks_moved") > 0);
+    // With two servers on two CPUs, the clients may take turns so neatly that their requests seldom meet.
+    wait_until("a lock has moved", || {
+        number(&run("--all-locks --servers 2", "unrelated_locks").1, "/rcl/locks_moved") > 0
+    });
 }
 
 fn mutexee_hands_the_lock_to_a_starving_waiter() {

@@ -67,18 +67,15 @@ impl Unsupported {
             Self::Occupied(name) if name == "futexd" => {
                 "wait for it, or cover both programs with one `futexd sched`"
             }
-            Self::Occupied(_) => "stop it first, with `scxctl stop` or `systemctl stop scx`",
+            Self::Occupied(_) => "stop it first",
         }
     }
 
-    /// Like [`advice`](Self::advice), but names the very command that stops a loaded scheduler, if the process
-    /// that has loaded it can be found.
+    /// Like [`advice`](Self::advice), but names the command that stops a loaded scheduler, or else the usual ones.
     pub fn specific_advice(&self) -> String {
-        match self {
-            Self::Occupied(name) => owner::how_to_stop(name),
-            _ => None,
-        }
-        .unwrap_or_else(|| self.advice().to_owned())
+        let Self::Occupied(name) = self else { return self.advice().to_owned() };
+        let usual = if name == "futexd" { "" } else { ", with `scxctl stop` or `systemctl stop scx`" };
+        owner::how_to_stop(name).unwrap_or_else(|| format!("{}{usual}", self.advice()))
     }
 }
 
