@@ -4,15 +4,15 @@
 //! moves them when it takes the core back or grants another.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use futexd_os::process::threads;
 use futexd_topology::Mask;
-use procfs::FromRead;
-use procfs::process::Schedstat;
 
 use super::pool::{Core, Pool};
+use crate::tuner::proc_file;
 use crate::wake::Demand;
 
 /// A server sleeps when it has no requests, so it is busy if it runs for one part in this many of the time.
@@ -123,9 +123,7 @@ impl Loan {
 
 /// The CPU time of a thread, or `None` if it has ended. Without `CONFIG_SCHED_INFO` it counts whole ticks.
 fn cpu_time(pid: u32, tid: u32) -> Option<Duration> {
-    let exact = Schedstat::from_file(format!("/proc/{pid}/task/{tid}/schedstat"));
-    exact.map(|stat| Duration::from_nanos(stat.sum_exec_runtime)).ok().or_else(|| {
-        let stat = procfs::process::Stat::from_file(format!("/proc/{pid}/task/{tid}/stat")).ok()?;
-        Some(Duration::from_secs(stat.utime + stat.stime) / procfs::ticks_per_second() as u32)
-    })
+    let open = |name: &str| File::open(format!("/proc/{pid}/task/{tid}/{name}")).ok();
+    let exact = open("schedstat").and_then(|file| proc_file::schedstat(&file)).map(|[on_cpu, ..]| on_cpu);
+    exact.or_else(|| proc_file::coarse_cpu_time(&open("stat")?)).map(Duration::from_nanos)
 }

@@ -1,7 +1,7 @@
 //! The daemon, which gives each process the policy that a rule or a client names.
 //!
-//! This file has the main loop, which runs on one thread; others only load BPF programs. To follow a new process to its policy, read
-//! `events.rs`, `manager.rs`, `assignment.rs` and `managed/mod.rs`.
+//! This file has the main loop, which runs on one thread. Other threads only load BPF programs. To follow a
+//! new process to its policy, read `events.rs`, `manager.rs`, `assignment.rs` and `managed/mod.rs`.
 
 mod assignment;
 mod cleanup;

@@ -8,7 +8,7 @@
 mod controller;
 mod groups;
 mod log;
-mod proc_file;
+pub mod proc_file;
 mod process;
 mod remedy;
 mod sensor;

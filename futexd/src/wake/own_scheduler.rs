@@ -44,8 +44,9 @@ impl Usage {
 pub struct OwnScheduler {
     /// The scheduler is loaded when it is first needed, because the verifier takes a while.
     loaded: Option<Scheduler>,
-    /// Whether another thread does the loading, so that this one need not wait, and that thread while it runs.
+    /// Whether another thread does the loading, so that this one need not wait.
     pub loads_in_background: bool,
+    /// The thread that is loading the scheduler, if any.
     loader: Option<JoinHandle<Result<Scheduler>>>,
     /// Each placement holds a clone of the counter for its [`Demand`].
     usages: [Usage; 2],
